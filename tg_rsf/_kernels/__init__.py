@@ -1,0 +1,1 @@
+"""The hot loops. They take plain arrays, trust them, and fill preallocated outputs."""

@@ -1,0 +1,36 @@
+"""The one decorator that compiles kernels."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _cache_tag() -> str:
+    # numba's cache notices neither an edited callee in another file nor bounds checking.
+    digest = hashlib.sha256(str(getattr(numba.config, "BOUNDSCHECK", None)).encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:10]
+
+
+_CACHE_TAG = _cache_tag()
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, without the GIL, and cache the code where a folder is writable."""
+    function.__qualname__ += f"_{_CACHE_TAG}"
+    try:
+        return cast(F, numba.njit(nogil=True, error_model="numpy", cache=True)(function))
+    except RuntimeError:  # No writable cache folder.
+        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+
+
+def inlined(function: F) -> F:
+    """Compile a helper, which may not allocate, into the kernels that call it."""
+    # Counting references to its arrays would cost ten times the work that such a helper does.
+    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))

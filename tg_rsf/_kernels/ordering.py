@@ -1,0 +1,76 @@
+"""Find the components, and renumber the nodes so that sparse products run fast."""
+
+import numpy as np
+
+from .arrays import Array, Csr, i64, u64
+from .jit import kernel
+
+UNSEEN = 0xFFFFFFFF
+_LONG_ROW = 64
+# Rows of a window stay in the cache together, so sorting within one costs no locality.
+WINDOW = 2048
+
+
+@kernel
+def breadth_first(indptr: Array, indices: Array, order: Array, component: Array) -> int:
+    """List the nodes breadth first, label their components, and return how many there are."""
+    component[:] = UNSEEN
+    count = head = tail = 0
+    for start in range(order.size):
+        if component[start] != UNSEEN:
+            continue
+        component[start], order[tail] = count, start
+        tail += 1
+        while head < tail < order.size:
+            node = order[head]
+            head += 1
+            for e in range(u64(indptr[node]), u64(indptr[node + 1])):
+                if component[indices[e]] == UNSEEN:
+                    component[indices[e]], order[tail] = count, indices[e]
+                    tail += 1
+        count += 1
+    return count
+
+
+@kernel
+def share_of_near_edges(indptr: Array, indices: Array, rank: Array) -> float:
+    """The share of edges whose ends are within two windows, from a sample of the rows."""
+    near = seen = 0
+    for i in range(0, rank.size, 1 + rank.size // 4096):
+        for e in range(indptr[i], indptr[i + 1]):
+            near += abs(i64(rank[i]) - i64(rank[indices[e]])) < 2 * WINDOW
+            seen += 1
+    return near / max(seen, 1)
+
+
+@kernel
+def sort_windows_by_length(indptr: Array, order: Array, out: Array) -> None:
+    """Sort each window of `order` by row length, so that the processor predicts a row's end."""
+    places = np.empty(_LONG_ROW + 2, np.int64)
+    for start in range(0, order.size, WINDOW):
+        nodes = order[start : start + WINDOW]
+        places[:] = 0
+        for node in nodes:
+            places[min(i64(indptr[node + 1] - indptr[node]), _LONG_ROW) + 1] += 1
+        for length in range(_LONG_ROW):
+            places[length + 1] += places[length]
+        for node in nodes:
+            length = min(i64(indptr[node + 1] - indptr[node]), _LONG_ROW)
+            out[start + places[length]] = node
+            places[length] += 1
+
+
+@kernel
+def renumber(matrix: Csr, order: Array, rank: Array, out: Csr) -> None:
+    """Permute rows and columns. Each row's entries keep their order, as the arrows rest on it."""
+    starts, columns, weights = matrix
+    indptr, indices, values = out
+    place = u64(0)
+    indptr[0] = 0
+    for i in range(order.size):
+        for e in range(u64(starts[order[i]]), u64(starts[order[i] + 1])):
+            indices[place] = rank[columns[e]]
+            if weights.size:
+                values[place] = weights[e]
+            place += u64(1)
+        indptr[i + 1] = place
