@@ -1,0 +1,1 @@
+"""The mathematics, on NumPy arrays that the layer above has checked."""

@@ -1,0 +1,90 @@
+"""How hard a system is: how long its walks last, and what precision it needs."""
+
+import numpy as np
+
+from .._kernels.arrays import Array
+from .krylov import conjugate_gradients, reduce_residual
+from .memory import DType
+from .system import System
+from .team import Team
+from .workspace import Workspace
+
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+
+# A q this far below the mean, by value and by chance of stopping, counts as none.
+_TINY_SHARE = 0.05
+_SLACK = 0.2
+
+
+class ConvergenceError(RuntimeError):
+    """A solver stalled, or ran out of products, before it could vouch for its result."""
+
+
+def product_limit(system: System) -> int:
+    """The most products for one block: some seconds' worth, unless the graph is huge."""
+    return int(np.clip(3e9 / system.adjacency.size, 3000, 100_000))
+
+
+def is_lopsided(system: System) -> bool:
+    """Whether some q is zero or tiny beside the rest, so that dividing by it is unsafe."""
+    if "lopsided" not in system.derived:
+        q, stop = system.q, system.stop
+        rare = _TINY_SHARE * stop.sum() / stop.size
+        system.derived["lopsided"] = system.least_stop < rare and bool(
+            ((stop < rare) & (q < _TINY_SHARE * q.mean())).any()
+        )
+    return system.derived["lopsided"]
+
+
+def walk_lengths(system: System, team: Team, adjoint: bool = False) -> Array:
+    """A close upper bound on the divided system's solution for a right-hand side of ones.
+
+    That is the mean length of a walk from each node. The inverse has no negative entry, so these
+    times the largest residual bound the error.
+    """
+    key = "walk lengths", adjoint and system.adjacency.directed
+    if key not in system.derived:
+        space = Workspace(system, adjoint, DOUBLE, 1, team)
+        panels = space.new_panels(8)
+        rhs, solution, residual = panels[:3]
+        rhs["lanes"], solution["lanes"], residual["lanes"] = 1.0, 0.0, 1.0
+        limit = product_limit(system)
+        if not system.adjacency.directed:
+            limit -= conjugate_gradients(
+                space, panels[1:5], 1.0, lambda _: space.largest(residual) < _SLACK / 2, limit
+            )[0]
+        peak = reduce_residual(space, panels, lambda: np.full(1, _SLACK), limit)[0]
+        lengths = solution["lanes"][:, 0]
+        if not (peak <= _SLACK and lengths.max() < 1e15):
+            raise ConvergenceError(
+                "'q' (or the teleport probability that 'alpha' sets) is too small beside the edge "
+                "weights: from some nodes a walk hardly ever stops, and the system cannot be "
+                "solved reliably. Raise it there, or scale the largest weights down."
+            )
+        system.derived[key] = lengths / (1.0 - peak)
+    return system.derived[key]
+
+
+def typical_stop(system: System, team: Team) -> float:
+    """One over the mean length of a walk, which is about the lowest eigenvalue that matters.
+
+    The least chance of stopping would not do: one hub makes it tiny.
+    """
+    if is_lopsided(system):
+        return 1.0 / float(walk_lengths(system, team).mean())
+    return 1.0 / system.mean_walk()
+
+
+def fits_single(system: System, peak: float) -> bool:
+    """Whether features up to `peak`, scaled by this system, stay within float32's range."""
+    if "fits single" not in system.derived:
+        system.derived["fits single"] = system.total.min() > 1e-9 and system.total.max() < 1e9
+    return system.derived["fits single"] and (peak == 0 or 1e-15 < peak < 1e15)
+
+
+def estimator_precision(system: System, dtype: DType, peak: float) -> DType:
+    """Rounding grows with the length of the walks, so long ones get double precision."""
+    if dtype == DOUBLE or not fits_single(system, peak):
+        return DOUBLE
+    short = system.least_stop > 5e-4 or (system.least_stop > 1e-5 and system.mean_walk() < 2000)
+    return SINGLE if short else DOUBLE

@@ -1,0 +1,81 @@
+"""Choose the forests and the steps from the graph and q. Never from x, which would bias them."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+from .conditioning import is_lopsided, typical_stop
+from .estimator import Plan
+from .polynomial import accelerated_steps, plain_steps
+from .system import System
+from .team import Team
+
+# Doubling the forests gains less than the products that cost as much. Four still give error bars.
+_FORESTS_BESIDE_CHOSEN_STEPS = 4
+_FORESTS_BESIDE_GIVEN_STEPS = 8
+_MOST_CHOSEN_STEPS = 2000
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How to work: the options that all functions and classes share, and those of `exact`.
+
+    `local` is for labels, whose tiny scores far from any label still decide a class. It keeps
+    each error near its cause, and takes more steps.
+    """
+
+    num_forests: int | None = None
+    steps: int | None = None
+    estimator: str | None = None
+    tol: float | None = None
+    directed: bool | None = None
+    progress: bool = True
+    local: bool = False
+    fallback_tol: float = 0.0
+    max_iter: int | None = None
+
+    @property
+    def samples(self) -> bool:
+        return self.tol is None or self.num_forests is not None or self.steps is not None
+
+
+def _chosen_steps(stop: float, lopsided: bool, by_root: bool, sampling: Sampling) -> int:
+    """Steps for an error near 1% on the hardest graphs: paths, grids and, directed, cycles."""
+    # The forests' noise grows as walks lengthen, hence the logarithms.
+    if sampling.directed:
+        steps = (1.3 - 0.4 * math.log(stop)) / stop
+    else:
+        steps = (0.95 - 0.11 * math.log(stop)) / math.sqrt(stop) * (1.4 if by_root else 1.0)
+    needed = math.ceil(steps * (1.5 if lopsided else 1.0) * (2.0 if sampling.local else 1.0))
+    if needed > _MOST_CHOSEN_STEPS and sampling.tol is None:
+        warnings.warn(
+            f"The error may be far above its usual 1%: this graph and 'q' (or 'alpha') call for "
+            f"about {needed} steps, and the default stops at {_MOST_CHOSEN_STEPS}. Raise 'steps', "
+            "or set 'tol'.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return min(needed, _MOST_CHOSEN_STEPS)
+
+
+def plan_for(stop: float, least_stop: float, lopsided: bool, sampling: Sampling) -> Plan:
+    """The plan for a system with this typical and least chance of stopping."""
+    by_root = bool(sampling.directed) or sampling.estimator == "root"
+    steps, num_forests = sampling.steps, sampling.num_forests or _FORESTS_BESIDE_GIVEN_STEPS
+    if steps is None:
+        steps = _chosen_steps(stop, lopsided, by_root, sampling)
+        num_forests = sampling.num_forests or _FORESTS_BESIDE_CHOSEN_STEPS
+    # Forests cannot carry a residual where q is zero, so there they go first.
+    count = 2 * steps if lopsided else steps
+    if sampling.directed:
+        after = plain_steps(count)
+    else:
+        after = accelerated_steps(count, stop * (0.7 if lopsided else 1.0), 2.0 - least_stop)
+    centred = steps > 0 and not sampling.local
+    return Plan(num_forests, () if lopsided else after, after, by_root, centred)
+
+
+def make_plan(system: System, sampling: Sampling, team: Team) -> Plan:
+    if sampling.steps == 0:
+        return plan_for(1.0, 1.0, False, sampling)
+    return plan_for(typical_stop(system, team), system.least_stop, is_lopsided(system), sampling)

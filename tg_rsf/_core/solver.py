@@ -1,0 +1,190 @@
+"""Solve to a bound on the error."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._kernels.arrays import Array, Panel
+from . import conditioning
+from .blocks import Blocks
+from .conditioning import DOUBLE, SINGLE, ConvergenceError
+from .krylov import conjugate_gradients, reduce_residual
+from .memory import DType
+from .plan import Sampling
+from .system import System
+from .team import Team
+from .workspace import Workspace
+
+_RESTARTS = 4
+# Leaves room for the rounding of the result, and for the drift of the residual's recurrence.
+_MARGIN = 0.85
+
+Opening = Callable[[Workspace, list[Panel]], Panel]
+"""Finds a first solution, from three panels whose first is the right-hand side."""
+
+
+class _Bounds:
+    """What turns residuals into bounds on the error, for one system."""
+
+    def __init__(self, system: System, adjoint: bool, team: Team) -> None:
+        enter, leave = system.scales(adjoint)
+        self.leave, self.leave_squared = leave, leave**2
+        self.to_input = np.divide(1.0, enter, out=np.zeros_like(enter), where=enter > 1e-100) ** 2
+        self.sizes = np.bincount(system.adjacency.component)[:, None]
+        self.leave_sums = system.sum_components(leave)[:, None]
+        self.wobble = leave - (self.leave_sums / self.sizes)[system.adjacency.component, 0]
+        self.wobble_squares = system.sum_components(self.wobble**2)[:, None]
+        self.uneven = leave.min() < leave.max()
+        stop = system.stop
+        if system.adjacency.directed or conditioning.is_lopsided(system):
+            stop = 1.0 / conditioning.walk_lengths(system, team, adjoint)
+        # Undirected, Q + L is at least diag(total * stop).
+        self.lowest = float(stop.min())
+        self.energy_weight = system.total / stop
+        self.energy_to_error = float((self.leave_squared / (system.total * stop)).max())
+        self.peak_to_error = float(np.sqrt((self.leave_squared / stop**2).sum()))
+        self.has_hubs = self.lowest * (1.0 / stop).mean() < 0.1
+
+
+class _Block:
+    """The solve of one block. Each lane is scaled to a right-hand side of at most 1."""
+
+    def __init__(
+        self, space: Workspace, panels: list[Panel], bounds: _Bounds, goal: Sampling, result: DType
+    ) -> None:
+        self.space, self.panels, self.bounds, self.goal = space, panels, bounds, goal
+        self.tol = goal.tol or 0.0
+        self.rounding = float(np.finfo(result).eps)
+        self.limit = goal.max_iter or conditioning.product_limit(space.system)
+        rhs = panels[0]
+        # A power of two, so that the scaling is exact.
+        exponent = np.frexp(space.largest(rhs))[1]
+        self.unit = np.ldexp(1.0, np.maximum(exponent, np.finfo(space.dtype).minexp + 2))
+        space.combine(rhs, 1.0 / self.unit, rhs, 0.0, rhs)
+        self.input_size = np.sqrt(space.dot(rhs, rhs, bounds.to_input))
+        self.means = np.zeros((space.adjacency.num_components, space.width))
+        if not goal.local and not (space.adjacency.directed and space.adjoint):
+            self.means = space.component_means(rhs, space.system.total)
+            space.remove_means(rhs, self.means)
+
+    def sizes(self) -> tuple[Array, Array]:
+        """The norms of the present result less its components' means, and of all of it."""
+        space, bounds, means, solution = self.space, self.bounds, self.means, self.panels[1]
+        square = space.dot(solution, solution, bounds.leave_squared)
+        sums = space.component_sums(solution, bounds.leave)
+        spread = square - (sums**2 / bounds.sizes).sum(axis=0)
+        if bounds.uneven:
+            cross = space.component_sums(solution, bounds.leave * bounds.wobble)
+            spread += (means * (2 * cross + means * bounds.wobble_squares)).sum(axis=0)
+        spread = np.maximum(spread, 0.0)
+        whole = spread + ((sums + means * bounds.leave_sums) ** 2 / bounds.sizes).sum(axis=0)
+        # With uneven scales "less the mean" has two readings; honour the stricter.
+        return np.sqrt(np.minimum(spread, square)), np.sqrt(whole)
+
+    def allowed(self, fallback: float = 0.0) -> Array:
+        """The error that meets `tol`, or rounding, or `fallback` times the whole result."""
+        spread, whole = self.sizes()
+        rounding = max(self.rounding, fallback) * whole + 1e-14 * self.input_size
+        return np.maximum(self.tol / (1 + self.tol) * spread, rounding)
+
+    def solve_directed(self) -> Array:
+        to_error = max(self.bounds.peak_to_error, 1e-200)
+        peak = reduce_residual(
+            self.space, self.panels, lambda: _MARGIN * self.allowed() / to_error, self.limit
+        )
+        return peak * to_error
+
+    def solve_undirected(self, from_zero: bool) -> Array:
+        """Run conjugate gradients, again from the true residual if it drifts; bound the error."""
+        space, bounds = self.space, self.bounds
+        rhs, solution, residual, spare, _ = self.panels
+        allowed, calls = np.zeros(space.width), 0
+
+        def error_of(panel: Panel) -> Array:
+            return np.sqrt(bounds.energy_to_error * space.dot(panel, panel, bounds.energy_weight))
+
+        def error_from(energy: Array) -> Array:
+            error = np.sqrt(bounds.energy_to_error * energy)
+            near = bounds.has_hubs and (error < 300 * allowed).any()
+            return np.minimum(error, error_of(residual)) if near else error
+
+        def settled(energy: Array) -> Array:
+            nonlocal allowed, calls
+            error = error_from(energy)
+            # The result's size costs passes to measure, and changes ever more slowly.
+            if calls & (calls - 1) == 0 or (error <= 2 * allowed).all():
+                allowed = self.allowed()
+            calls += 1
+            return error <= _MARGIN * allowed
+
+        drifts = self.tol * bounds.lowest < 200 * np.finfo(space.dtype).eps
+        for attempt in range(_RESTARTS):
+            if from_zero and attempt == 0:
+                space.combine(residual, 1.0, rhs, 0.0, rhs)
+            else:
+                space.residual(residual, solution, rhs)
+            used, energy = conjugate_gradients(
+                space, self.panels[1:], bounds.lowest, settled, self.limit
+            )
+            self.limit -= used
+            error = error_from(energy)
+            if drifts:
+                space.residual(spare, solution, rhs)
+                direct = error_of(spare)
+                space.combine(spare, 1.0, spare, -1.0, residual)
+                error = np.minimum(error + error_of(spare), direct)
+            if self.limit <= 0 or (error <= allowed).all():
+                break
+        return error
+
+    def solve(self, opening: Opening | None) -> tuple[Panel, Array]:
+        space, (rhs, solution, *_) = self.space, self.panels
+        start = rhs if opening is None else opening(space, self.panels[:3])
+        space.combine(solution, float(opening is not None), start, 0.0, start)
+        directed = space.adjacency.directed
+        error = self.solve_directed() if directed else self.solve_undirected(opening is None)
+        allowed = self.allowed(self.goal.fallback_tol)
+        if not (error <= allowed).all():
+            excess = float(np.max(error / np.maximum(allowed, 1e-300)))
+            raise ConvergenceError(
+                f"The solver did not converge: its bound on the error is still {excess:.2g} times "
+                "what 'tol' allows. Raise 'tol', raise 'q' (or the teleport probability that "
+                "'alpha' sets), or call tg_rsf.exact with a larger 'max_iter'."
+            )
+        space.combine(solution, self.unit, solution, 0.0, solution)
+        return solution, self.means * self.unit
+
+
+def solve(
+    system: System,
+    x: Array,
+    goal: Sampling,
+    peak: float,
+    team: Team,
+    adjoint: bool = False,
+    opening: Opening | None = None,
+) -> Array:
+    """Apply the system, or its transpose, to features of magnitude up to `peak`."""
+    if ("bounds", adjoint) not in system.derived:
+        system.derived["bounds", adjoint] = _Bounds(system, adjoint, team)
+    bounds = system.derived["bounds", adjoint]
+    directed = system.adjacency.directed
+
+    def attempt(dtype: DType) -> Array:
+        return Blocks(system, x, dtype, 8 if directed else 5, team).run(
+            adjoint,
+            lambda space, panels: _Block(space, panels, bounds, goal, x.dtype).solve(opening),
+        )
+
+    within_reach = (goal.tol or 0.0) * bounds.lowest > 4 * np.finfo(SINGLE).eps
+    if (
+        within_reach
+        and not directed
+        and x.dtype == SINGLE
+        and conditioning.fits_single(system, peak)
+    ):
+        try:
+            return attempt(SINGLE)
+        except ConvergenceError:
+            pass  # Double precision may yet get there.
+    return attempt(DOUBLE)

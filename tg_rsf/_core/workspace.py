@@ -1,0 +1,139 @@
+"""Panels, and the operations on them, for one block of columns at a time."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._kernels import steps, transfer, trees, vectors
+from .._kernels.arrays import Array, Panel
+from .forests import Batch
+from .memory import as_panel, new_panels, row_type
+from .system import System
+from .team import Team
+
+# Handing work to a thread takes about as long as reading this many rows of a panel.
+ROWS_PER_THREAD = 200_000
+# A row costs about as much as this many entries.
+_ROW_COST = 4
+
+
+class Workspace:
+    """The system, divided by its diagonal, acting on panels of one width and precision."""
+
+    def __init__(
+        self, system: System, adjoint: bool, dtype: np.dtype[Any], width: int, team: Team
+    ) -> None:
+        self.system, self.adjoint, self.team = system, adjoint, team
+        self.dtype, self.width = dtype, width
+        self.adjacency = adjacency = system.adjacency
+        self.matrix = adjacency.operator(dtype, adjoint)
+        self._sums = np.empty(0, row_type(dtype, width))
+        cuts = [0, adjacency.num_nodes]
+        parts = min(team.size, adjacency.size // ROWS_PER_THREAD)
+        if parts > 1:
+            samples = np.linspace(0, adjacency.num_nodes, 256 * parts + 1).astype(np.int64)
+            cost = self.matrix[0][samples] + _ROW_COST * samples
+            cuts = samples[np.searchsorted(cost, np.linspace(0, cost[-1], parts + 1))].tolist()
+        self._ranges = list(pairwise(cuts))
+
+    def new_panels(self, count: int) -> list[Panel]:
+        return new_panels(count, self.adjacency.num_nodes, self.dtype, self.width)
+
+    def over_rows(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """Run a kernel whose last two parameters are a range of rows."""
+        if len(self._ranges) == 1:
+            self.team.check()
+            kernel(*arguments, *self._ranges[0])
+        else:
+            self.team.each(lambda rows: kernel(*arguments, *rows), self._ranges)
+
+    def pack(self, x: Array, column: int, panel: Panel) -> None:
+        enter, _ = self.system.scales(self.adjoint)
+        self.over_rows(transfer.pack, x, column, self.adjacency.order, enter, panel)
+
+    def unpack(self, panel: Panel, shifts: Array | None, out: Array, column: int) -> None:
+        _, leave = self.system.scales(self.adjoint)
+        table = panel[:0] if shifts is None else as_panel(shifts.astype(self.dtype, copy=False))
+        component, order = self.adjacency.component, self.adjacency.order
+        self.over_rows(transfer.unpack, panel, table, component, leave, order, out, column)
+
+    def component_sums(self, panel: Panel, weight: Array) -> Array:
+        sums = np.zeros((self.adjacency.num_components, self.width))
+        transfer.sum_components(panel, weight, self.adjacency.component, as_panel(sums))
+        return sums
+
+    def component_means(self, panel: Panel, weight: Array) -> Array:
+        """Each component's weighted sum of rows, over its total q."""
+        sums = self.component_sums(panel, weight)
+        sums /= self.system.component_q[:, None]
+        return sums
+
+    def remove_means(self, rhs: Panel, means: Array) -> None:
+        """Change a right-hand side so that its solution falls by `means`."""
+        shifts = as_panel(np.negative(means, dtype=self.dtype))
+        component = self.adjacency.component
+        self.over_rows(transfer.shift_components, rhs, self.system.stop, component, shifts)
+
+    def step(
+        self,
+        target: Panel,
+        current: Panel,
+        previous: Panel,
+        rhs: Panel,
+        factors: tuple[float, float, float, float],
+    ) -> None:
+        scale = self.system.inverse_total
+        self.over_rows(steps.step, self.matrix, scale, target, current, previous, rhs, factors)
+        self.team.progress.advance()
+
+    def multiply(self, target: Panel, source: Panel) -> None:
+        self.step(target, source, source, source, (-1.0, 1.0, 0.0, 0.0))
+
+    def residual(self, target: Panel, solution: Panel, rhs: Panel, gain: float = 1.0) -> None:
+        """Set `target` to the residual of `gain * solution`."""
+        self.step(target, solution, rhs, rhs, (gain, -gain, 0.0, 1.0))
+
+    def add_forests(
+        self, target: Panel, source: Panel, gain: float, residual: Panel, batch: Batch, share: float
+    ) -> None:
+        """Set `target` to `gain * source` plus `share` of each forest's solution for `residual`."""
+        give, take = (batch.take, batch.give) if self.adjoint else (batch.give, batch.take)
+        most = max(scale.size for scale in batch.scales)
+        # Taking forests together saves passes, but their sums must stay small beside the panels.
+        room = max(target.size // 2, 16 * take.size // target.itemsize)
+        together = min(max(room // most, 1), len(take), trees.MOST_FORESTS)
+        if self._sums.size < together * most:
+            (self._sums,) = new_panels(1, together * (most + most // 16), self.dtype, self.width)
+        stride = np.uint64(most)
+
+        def add_up(f: int) -> None:
+            sums = self._sums[f % together * most :]
+            trees.sum_trees(residual, self.system.total, give[f], batch.scales[f], share, sums)
+
+        team = self.team if len(self._ranges) > 1 else self.team.alone()
+        for first in range(0, len(take), together):
+            slots = take[first : first + together]
+            team.each(add_up, range(first, first + len(slots)))
+            self.over_rows(trees.spread_trees, target, source, gain, slots, self._sums, stride)
+            source, gain = target, 1.0
+        self.team.progress.advance(len(take))
+
+    def combine(self, target: Panel, of_a: Any, a: Panel, of_b: Any, b: Panel) -> None:
+        """Set `target` to `of_a * a + of_b * b`, with one factor in all or one for each lane."""
+        factors = np.empty((2, self.width), self.dtype)
+        factors[0], factors[1] = of_a, of_b
+        self.over_rows(vectors.combine, target, a, b, as_panel(factors))
+
+    def dot(self, a: Panel, b: Panel, weight: Array) -> Array:
+        return self._reduce(vectors.dot, a, b, weight).sum(axis=0)
+
+    def largest(self, a: Panel) -> Array:
+        return self._reduce(vectors.largest, a).max(axis=0)
+
+    def _reduce(self, kernel: Callable[..., None], *arguments: Any) -> Array:
+        parts = np.empty((len(self._ranges), self.width))
+        out = as_panel(parts)
+        self.team.each(lambda k: kernel(*arguments, out[k:], *self._ranges[k]), range(len(parts)))
+        return parts
