@@ -1,0 +1,184 @@
+"""Edge lists and sparse matrices."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+from torch_geometric import EdgeIndex
+from torch_geometric.typing import SparseTensor
+
+from .._core.adjacency import Adjacency, from_edges
+from .._core.rows import NO_WEIGHTS, Asymmetry
+from .._core.team import Team
+from .._kernels.arrays import Array
+from .limits import MAX_EDGES, MAX_MAGNITUDE, MAX_NODES, require_memory
+from .options import check_integer
+from .tensors import as_tensor, first_bad, to_array
+
+_BYTES_PER_NODE = 128
+_RENUMBER = "Number the nodes from 0, as 'edge_index.unique(return_inverse=True)' does."
+
+
+class Edges(NamedTuple):
+    """A [2, E] tensor, weights of shape [E] if any, and the number of nodes if it is known."""
+
+    edge_index: Tensor
+    weight: Tensor | None
+    num_nodes: int | None
+
+
+def as_edges(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges:
+    """Bring any accepted form to one, and check its shapes. Gradients still reach the weights."""
+    stated = None
+    if isinstance(edge_index, EdgeIndex):
+        sizes = [size for size in edge_index.sparse_size() if size is not None]
+        edge_index, num_nodes = edge_index.as_tensor(), num_nodes or max(sizes, default=num_nodes)
+    elif _is_matrix(edge_index):
+        if edge_weight is not None:
+            raise ValueError(
+                "'edge_weight' is given beside a sparse matrix, which has weights of its own. "
+                "Put the weights in the matrix."
+            )
+        edge_index, edge_weight, stated = _matrix_entries(edge_index)
+    if stated is not None and num_nodes is not None and stated != num_nodes:
+        raise ValueError(
+            f"'edge_index' is a {stated} x {stated} matrix, but there are {num_nodes} nodes. "
+            "Give the matrix a row and a column for each node."
+        )
+    index = as_tensor(edge_index, "edge_index")
+    if index.dim() != 2 or index.size(0) != 2:
+        index = _empty_edge_list(index)
+    weight = None if edge_weight is None else _as_weights(edge_weight, index.size(1))
+    return Edges(index, weight, num_nodes if stated is None else stated)
+
+
+def _is_matrix(value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    return isinstance(value, SparseTensor) or scipy.sparse.issparse(value)
+
+
+def _matrix_entries(matrix: Any) -> tuple[Any, Any, int]:
+    if isinstance(matrix, SparseTensor):
+        matrix = matrix.to_torch_sparse_coo_tensor()
+    shape = tuple(matrix.shape)
+    if len(shape) < 2 or shape[0] != shape[1]:
+        raise ValueError(
+            f"'edge_index' is a sparse matrix of shape {list(shape)}. Pass a square one."
+        )
+    if isinstance(matrix, Tensor):
+        # An `adj_t`, whose rows are the targets.
+        entries = matrix.to_sparse_coo().coalesce()
+        return entries.indices().flip(0), entries.values(), shape[0]
+    listed = matrix.tocoo()
+    return np.stack([listed.row, listed.col]), listed.data, shape[0]
+
+
+def _empty_edge_list(index: Tensor) -> Tensor:
+    if index.numel() == 0:
+        return index.reshape(2, 0)
+    way_out = "Pass a row of sources and a row of targets."
+    if index.dim() == 2 and index.size(1) == 2:
+        way_out = "Transpose it with 'edge_index.t()'."
+    elif index.dim() == 2 and index.size(0) == index.size(1):
+        way_out = "If it is a dense adjacency matrix, pass 'adj.t().to_sparse()'."
+    raise ValueError(f"'edge_index' has shape {list(index.shape)}, not [2, E]. {way_out}")
+
+
+def _as_weights(edge_weight: Any, num_edges: int) -> Tensor:
+    weight = as_tensor(edge_weight, "edge_weight")
+    if weight.dim() == 2 and weight.size(1) == 1:
+        weight = weight.squeeze(1)
+    if weight.dim() != 1:
+        raise ValueError(
+            f"'edge_weight' has shape {list(weight.shape)}, not one number for each edge. "
+            "Pick one column, as in 'edge_attr[:, 0]', or combine them."
+        )
+    if weight.size(0) != num_edges:
+        raise ValueError(
+            f"'edge_weight' has {weight.size(0)} entries, but 'edge_index' has {num_edges} edges. "
+            "Pass one weight for each edge."
+        )
+    return weight
+
+
+def check_num_nodes(num_nodes: Any) -> int | None:
+    return None if num_nodes is None else check_integer(num_nodes, "num_nodes", 0, MAX_NODES)
+
+
+def check_ids(ids: Array, name: str, num_nodes: int | None) -> int:
+    """Check node ids, and return the number of nodes, which by default they imply."""
+    if ids.dtype == bool:
+        raise TypeError(f"'{name}' holds booleans. Pass node ids.")
+    if ids.dtype.kind == "f" and (bad := ~np.isfinite(ids) | (ids != np.floor(ids))).any():
+        raise ValueError(f"'{name}' holds {first_bad(ids, bad)}. Node ids are whole numbers.")
+    if ids.min(initial=0) < 0:
+        raise ValueError(f"'{name}' holds the negative id {first_bad(ids, ids < 0)}. {_RENUMBER}")
+    needed = int(ids.max()) + 1 if ids.size else 0
+    if num_nodes is not None and needed > num_nodes:
+        raise ValueError(
+            f"'{name}' holds the id {first_bad(ids, ids >= num_nodes)}, but there are only "
+            f"{num_nodes} nodes. Ids count from 0, and each needs a row of features or labels."
+        )
+    if needed > MAX_NODES:
+        raise ValueError(
+            f"'{name}' holds the id {first_bad(ids, ids >= MAX_NODES)}, past the limit of "
+            f"{MAX_NODES:,} nodes. {_RENUMBER}"
+        )
+    return needed if num_nodes is None else num_nodes
+
+
+def check_weights(weights: Array) -> Array:
+    """The weights in float64. They may be the caller's memory."""
+    weights = np.ascontiguousarray(weights, np.float64)
+    if not (weights.min(initial=0) >= 0 and weights.max(initial=0) < MAX_MAGNITUDE):
+        bad = ~((weights >= 0) & (weights < MAX_MAGNITUDE))
+        raise ValueError(
+            f"'edge_weight' holds {first_bad(weights, bad)}. Weights must be at least 0 and below "
+            f"{MAX_MAGNITUDE:g}: clamp them, or pass learned ones through softplus."
+        )
+    return weights
+
+
+def symmetry_tolerance(dtype: torch.dtype) -> float:
+    """The relative difference up to which the two directions of an edge count as equal."""
+    return max(1e-5, 2 * torch.finfo(dtype).eps if dtype.is_floating_point else 0.0)
+
+
+def check_symmetry(asymmetry: Asymmetry) -> None:
+    if asymmetry.one_way or asymmetry.unequal:
+        raise ValueError(
+            f"'edge_index' is not symmetric: {asymmetry.one_way} edges go one way only, and "
+            f"{asymmetry.unequal} pairs have unequal weights (first: {asymmetry.column} -> "
+            f"{asymmetry.row}). Pass directed=False to make every edge hold both ways, or "
+            "directed=True to follow the edges as they are."
+        )
+
+
+def checked_adjacency(edges: Edges, directed: bool | None) -> Adjacency:
+    """Check the ids, the weights and the symmetry, and build the adjacency."""
+    num_edges = edges.edge_index.size(1)
+    if num_edges > MAX_EDGES:
+        raise ValueError(
+            f"'edge_index' has {num_edges:,} edges, past the limit of {MAX_EDGES:,}. "
+            "Split the graph."
+        )
+
+    def build() -> Adjacency:
+        ids = to_array(edges.edge_index)
+        num_nodes = check_ids(ids, "edge_index", check_num_nodes(edges.num_nodes))
+        what = f"The {num_nodes:,} nodes of 'edge_index' or 'num_nodes'"
+        require_memory(_BYTES_PER_NODE * num_nodes, what, _RENUMBER)
+        weights, rtol = NO_WEIGHTS, 0.0
+        if edges.weight is not None:
+            weights = check_weights(to_array(edges.weight))
+            rtol = symmetry_tolerance(edges.weight.dtype)
+        source, target = ids.astype(np.uint32, order="C")
+        adjacency, asymmetry = from_edges(source, target, weights, num_nodes, bool(directed), rtol)
+        if directed is None:
+            check_symmetry(asymmetry)
+        return adjacency
+
+    return Team().run(build, num_edges + (edges.num_nodes or 0))

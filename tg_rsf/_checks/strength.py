@@ -1,0 +1,82 @@
+"""The amount of smoothing: `q` or `alpha`."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._core.adjacency import Adjacency
+from .._core.reach import reached
+from .._core.system import Strength, System, Teleport, build_system
+from .._kernels.arrays import Array
+from .limits import MAX_MAGNITUDE, MIN_MAGNITUDE
+from .options import check_real
+from .tensors import as_tensor, first_bad, to_array
+
+
+def check_q(q: Any) -> float:
+    return check_real(q, "q", MIN_MAGNITUDE, MAX_MAGNITUDE, hint="A smaller q smooths more.")
+
+
+def check_alpha(alpha: Any, name: str = "alpha") -> float:
+    return check_real(alpha, name, 0, 1)
+
+
+def choose_strength(q: Any, alpha: Any) -> tuple[float | Tensor, bool]:
+    """The given one of the two, and whether it is `alpha`. A tensor's values are checked later."""
+    if q is not None and alpha is not None:
+        raise ValueError("Both 'q' and 'alpha' are given. They set the same thing: pass one.")
+    if alpha is not None:
+        if not isinstance(alpha, Tensor):
+            return check_alpha(alpha), True
+        if alpha.numel() != 1:
+            raise ValueError(
+                f"'alpha' has shape {list(alpha.shape)}. Pass one number, or use 'q' for a value "
+                "for each node."
+            )
+        return alpha, True
+    if q is None or isinstance(q, numbers.Real | str):
+        return check_q(1.0 if q is None else q), False
+    return as_tensor(q, "q"), False
+
+
+def check_q_values(q: float | Tensor, num_nodes: int) -> float | Array:
+    """One number, or a fresh array with one for each node."""
+    if not isinstance(q, Tensor) or q.numel() == 1:
+        return check_q(q)
+    if q.shape not in ((num_nodes,), (num_nodes, 1)):
+        raise ValueError(
+            f"'q' has shape {list(q.shape)}, but there are {num_nodes} nodes. "
+            "Pass one number, or one for each node."
+        )
+    values = to_array(q).reshape(-1).astype(np.float64)
+    bad = ~((values == 0) | ((values > MIN_MAGNITUDE) & (values < MAX_MAGNITUDE)))
+    if bad.any():
+        raise ValueError(
+            f"'q' holds {first_bad(values, bad)}. Each value must be zero, or between "
+            f"{MIN_MAGNITUDE:g} and {MAX_MAGNITUDE:g}; a learned q can go through softplus."
+        )
+    return values
+
+
+def checked_system(adjacency: Adjacency, strength: Strength) -> System:
+    """Set up the system, if it has a solution that floating point can hold."""
+    if isinstance(strength, np.ndarray) and not strength.all():
+        stranded = ~reached(adjacency, strength > 0)
+        if stranded.any():
+            raise ValueError(
+                f"'q' is zero at node {stranded.argmax()} and at every node that it reaches, so "
+                f"its value is undefined ({stranded.sum()} such nodes). Make q positive there."
+            )
+    if isinstance(strength, Teleport):
+        check_real(strength.probability, "alpha", MIN_MAGNITUDE, 1)
+        if adjacency.least_weight < MIN_MAGNITUDE:
+            degree = adjacency.to_user_order(strength.degree(adjacency.degree, adjacency.loops))
+            faint = (degree > 0) & (degree < MIN_MAGNITUDE)
+            if faint.any():
+                raise ValueError(
+                    f"'edge_weight' gives a degree of {first_bad(degree, faint)}, too small to "
+                    f"normalise by. Set weights below {MIN_MAGNITUDE:g} to zero, or scale them up."
+                )
+    return build_system(adjacency, strength)

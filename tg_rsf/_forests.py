@@ -1,0 +1,83 @@
+"""The forests themselves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks.limits import require_memory
+from ._checks.options import check_flag, check_num_forests, seed_tensor
+from ._checks.strength import check_q_values, checked_system, choose_strength
+from ._core.forests import sample_parents
+from ._core.team import Team
+from ._graph import snapshot
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forests:
+    """Rooted spanning forests, one in each row.
+
+    Attributes:
+        root: The root of each node's tree, of shape `[num_forests, N]`.
+        parent: The next node on the way to the root, or -1 at a root.
+    """
+
+    root: Tensor
+    parent: Tensor
+
+    def __repr__(self) -> str:
+        num_forests, num_nodes = self.root.shape
+        trees = int((self.parent < 0).sum()) / max(num_forests, 1)
+        return f"Forests(num_forests={num_forests}, num_nodes={num_nodes}, mean_trees={trees:.1f})"
+
+
+def sample_forests(
+    edge_index: Any,
+    edge_weight: Tensor | None = None,
+    *,
+    q: float | Tensor,
+    num_nodes: int | None = None,
+    num_forests: int = 8,
+    directed: bool | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Forests:
+    """Sample independent rooted spanning forests by Wilson's algorithm.
+
+    A forest's probability is proportional to the product of its roots' q and its edges' weights.
+    Node i then has root j with probability K_ij. On a directed graph, a node's parent is the
+    source of one of its incoming edges.
+
+    A seed gives the same forests whatever the threads or the order of the edges, and they are the
+    ones that `smooth` averages over. Arguments not listed are those of `smooth`.
+
+    Args:
+        q: One number, or one for each node. A larger q gives more and smaller trees.
+        num_nodes: The number of nodes. By default the graph, or a `q` for each node, sets it.
+        num_forests: How many forests to return.
+
+    Examples:
+        >>> import torch, tg_rsf
+        >>> path = torch.tensor([[0, 1], [1, 2]])
+        >>> q = torch.tensor([1.0, 0.0, 0.0])
+        >>> tg_rsf.sample_forests(path, q=q, num_forests=1, directed=False).parent
+        tensor([[-1,  0,  1]])
+    """
+    count, shown = check_num_forests(num_forests), check_flag(progress, "progress")
+    strength, _ = choose_strength(q, None)
+    if num_nodes is None and isinstance(strength, Tensor) and strength.numel() > 1:
+        num_nodes = strength.size(0)
+    graph = snapshot(edge_index, edge_weight, num_nodes, directed)
+    adjacency, device = graph._adjacency, graph._device
+    values = check_q_values(strength, adjacency.num_nodes)
+    what = f"{count:,} forests of {adjacency.num_nodes:,} nodes"
+    require_memory(16 * count * adjacency.num_nodes, what, "Lower 'num_forests'.")
+    bits, team = int(seed_tensor(seed)), Team(torch.get_num_threads(), shown)
+    root, parent = team.run(
+        lambda: sample_parents(checked_system(adjacency, values), bits, count, team), adjacency.size
+    )
+    return Forests(torch.from_numpy(root).to(device), torch.from_numpy(parent).to(device))
+
+
+torch.serialization.add_safe_globals([Forests])

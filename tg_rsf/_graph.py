@@ -1,0 +1,180 @@
+"""A graph that is checked and prepared once."""
+
+import secrets
+import weakref
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._checks.edges import Edges, as_edges, check_num_nodes, checked_adjacency
+from ._checks.options import check_directed
+from ._core.adjacency import Adjacency
+
+_SLOTS: "weakref.WeakValueDictionary[int, Slot]" = weakref.WeakValueDictionary()
+
+
+class Slot:
+    """Holds an adjacency between calls.
+
+    A compiled program can pass only tensors, so it finds a `named` slot by its token.
+    """
+
+    def __init__(self, adjacency: Adjacency | None = None, named: bool = True) -> None:
+        self.adjacency = adjacency
+        self._built_from: tuple[int | None, int, bool | None] | None = None
+        self.token: Tensor | None = None
+        if named:
+            number = secrets.randbits(63)
+            _SLOTS[number], self.token = self, torch.tensor(number, device="cpu")
+
+    @staticmethod
+    def find(token: Tensor | None) -> "Slot":
+        found = None if token is None else _SLOTS.get(int(token))
+        return found or Slot(named=False)
+
+    def fill(self, edges: Edges | None, directed: bool | None) -> Adjacency:
+        """The adjacency, which is built from `edges` the first time."""
+        if edges is None:
+            if self.adjacency is None:
+                raise RuntimeError(
+                    "'edge_index' was a Graph when this program was traced, and that Graph is "
+                    "gone. Export with tensors for 'edge_index' and 'edge_weight' instead."
+                )
+            return self.adjacency
+        built_from = edges.num_nodes, edges.edge_index.size(1), directed
+        if self.adjacency is None:
+            adjacency = checked_adjacency(edges, directed)
+            self._built_from, self.adjacency = built_from, adjacency
+        elif self._built_from is not None and built_from != self._built_from:
+            raise ValueError(
+                f"'edge_index' has (nodes, edges, directed) = {built_from}, but cached=True holds "
+                f"a graph with {self._built_from}. Call reset_parameters(), or pass cached=False."
+            )
+        return self.adjacency
+
+
+def refuse_learned_weights(weight: Tensor | None, where: str, way_out: str) -> None:
+    if weight is not None and weight.requires_grad:
+        raise ValueError(
+            f"'edge_weight' requires grad, but {where} is a snapshot that no gradient passes "
+            f"through. Detach the weights, or {way_out}."
+        )
+
+
+class Graph:
+    """A graph that is checked and prepared once, and accepted wherever `edge_index` is.
+
+    It is a snapshot: later changes to the tensors it was built from do not reach it. Duplicate
+    edges add up, and an edge of weight zero is no edge.
+
+    Args:
+        edge_index: Sources and targets, of shape `[2, E]`, or a sparse matrix. A torch matrix is
+            read as PyG's `adj_t`, with the targets as rows; a SciPy matrix has the sources as rows.
+        edge_weight: One non-negative weight for each edge.
+        num_nodes: The number of nodes. By default, one more than the largest id.
+        directed: `None` requires a symmetric graph. `False` makes each edge hold both ways, with
+            the mean weight if both are stored. `True` follows the edges from source to target.
+
+    Examples:
+        >>> import torch, tg_rsf
+        >>> tg_rsf.Graph(torch.tensor([[0, 1], [1, 2]]), num_nodes=4, directed=False)
+        Graph(num_nodes=4, num_edges=4, weighted=False, directed=False)
+    """
+
+    def __init__(
+        self,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+        num_nodes: int | None = None,
+        directed: bool | None = None,
+    ) -> None:
+        self._prepare(edge_index, edge_weight, num_nodes, directed, None, detach=False)
+
+    def _prepare(
+        self,
+        edge_index: Any,
+        edge_weight: Any,
+        num_nodes: Any,
+        directed: Any,
+        cache: Slot | None,
+        detach: bool,
+    ) -> None:
+        num_nodes, directed = check_num_nodes(num_nodes), check_directed(directed)
+        if isinstance(edge_index, Graph):
+            edge_index._check_beside(edge_weight, num_nodes, directed)
+            adjacency, device = edge_index._adjacency, edge_index._device
+        else:
+            edges = as_edges(edge_index, edge_weight, num_nodes)
+            if not detach:
+                refuse_learned_weights(edges.weight, "a Graph", "pass them with 'edge_index'")
+            adjacency = cache.fill(edges, directed) if cache else checked_adjacency(edges, directed)
+            device = edges.edge_index.device
+        self._adjacency: Adjacency = adjacency
+        self._device: torch.device = device
+        self._slot = Slot(adjacency)
+        # Plain values, which the compiler can read.
+        self._num_nodes, self._directed = adjacency.num_nodes, adjacency.directed
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of nodes."""
+        return self._num_nodes
+
+    @property
+    def num_edges(self) -> int:
+        """The number of distinct edges, counted as in PyG: each direction, and each loop once."""
+        return self._adjacency.num_entries + int(np.count_nonzero(self._adjacency.loops))
+
+    @property
+    def directed(self) -> bool:
+        """Whether the graph was built with `directed=True`."""
+        return self._directed
+
+    def _check_beside(self, edge_weight: Any, num_nodes: int | None, directed: bool | None) -> None:
+        """Refuse arguments that contradict the snapshot."""
+        if edge_weight is not None:
+            raise ValueError(
+                "'edge_weight' is given beside a Graph, which has weights of its own. "
+                "Pass the weights to Graph(...) instead."
+            )
+        if directed is not None and directed != self.directed:
+            raise ValueError(
+                f"'directed' is {directed}, but the Graph has directed={self.directed}. "
+                "Leave it out, or build another Graph."
+            )
+        if num_nodes is not None and num_nodes != self.num_nodes:
+            raise ValueError(
+                f"'edge_index' is a Graph of {self.num_nodes} nodes, but the other arguments have "
+                f"{num_nodes}. Build it with num_nodes={num_nodes}, or pass a row for each node."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The constructor's arguments are a format that every later release reads.
+        source, target, weight = self._adjacency.edge_list()
+        edge_index = torch.from_numpy(np.stack([source, target]).astype(np.int32))
+        edge_weight = None if (weight == 1).all() else torch.from_numpy(weight)
+        return Graph, (edge_index.to(self._device), edge_weight, self.num_nodes, self.directed)
+
+    def __deepcopy__(self, memo: Any) -> "Graph":
+        return self
+
+    def __repr__(self) -> str:
+        return (
+            f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges}, "
+            f"weighted={self._adjacency.matrix[2].size > 0}, directed={self.directed})"
+        )
+
+
+def snapshot(
+    edge_index: Any, edge_weight: Any, num_nodes: Any, directed: Any, cache: Slot | None = None
+) -> Graph:
+    """A Graph from any form, for work that gives no gradient in the weights."""
+    graph = Graph.__new__(Graph)
+    graph._prepare(edge_index, edge_weight, num_nodes, directed, cache, detach=True)
+    return graph
+
+
+# So that `torch.load`, and PyG's processed datasets, open a stored Graph.
+torch.serialization.add_safe_globals([Graph])

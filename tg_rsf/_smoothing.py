@@ -1,0 +1,124 @@
+"""Smoothing with forests, and without."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks.features import as_features
+from ._checks.options import check_integer, check_sampling
+from ._core.plan import Sampling
+from ._propagation import choose_operator, propagate
+
+
+def smooth(
+    x: Tensor,
+    edge_index: Any,
+    edge_weight: Tensor | None = None,
+    *,
+    q: float | Tensor | None = None,
+    alpha: float | Tensor | None = None,
+    add_self_loops: bool = True,
+    num_forests: int | None = None,
+    steps: int | None = None,
+    estimator: str | None = None,
+    tol: float | None = None,
+    directed: bool | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Tensor:
+    """Smooth node features: an unbiased estimate of K x, with K = (Q + L)⁻¹ Q.
+
+    On an undirected graph, K x is the z that minimises Σ q_i (z_i - x_i)² + zᵀ L z. A few sparse
+    products remove the rough part of the error, and random spanning forests estimate the rest.
+    The defaults aim at an error of about 1%.
+
+    Gradients reach `x`, `edge_weight`, `q` and `alpha`. They are unbiased for a fixed incoming
+    gradient. A nonlinear loss adds a bias of the order of the result's variance: small with the
+    defaults, large with `steps=0` and few forests.
+
+    Args:
+        x: Features with the nodes first: `[N]`, `[N, F]` or more dimensions.
+        edge_index: Sources and targets of shape `[2, E]`, a sparse matrix, or a `Graph`.
+        edge_weight: One non-negative weight for each edge.
+        q: How closely the result follows `x`: one number, or one for each node. It keeps
+            constants, so use it for measurements. The default is 1, unless `alpha` is given.
+        alpha: APPNP's teleport probability, in place of `q`. The result is APPNP's limit,
+            D^½ K D^-½ x with Q = alpha / (1 - alpha) D. It keeps √d, not constants.
+        add_self_loops: Give each node without a loop one of weight 1. Only `alpha` sees loops.
+        num_forests: How many forests to average. The default is 4, or 8 if `steps` is given.
+        steps: Sparse products on each side of the forests. `0` gives the paper's estimator. The
+            default depends on the graph and the strength, never on `x`.
+        estimator: `"tree"` averages over each tree, weighted by q. `"root"` takes the root's
+            value: it is noisier, and the only unbiased choice on a directed graph.
+        tol: Work until each column's error, in the 2-norm, is provably below `tol` times the size
+            of its exact result less each component's mean, or is down to rounding. This runs a
+            Krylov solver, so the result is no longer unbiased, though its bias is within `tol`.
+            `num_forests` and `steps`, if given, set one opening round of forests.
+        directed: `None` requires a symmetric graph. `False` makes each edge hold both ways.
+            `True` follows the edges from source to target, as PyG does.
+        seed: Fixes the forests. By default it is drawn from torch's generator.
+        progress: Show a bar once the work has taken a few seconds.
+
+    Returns:
+        A tensor of the shape, dtype and device of `x`. Integers give torch's default dtype.
+
+    Raises:
+        RuntimeError: If the solver stalls before it reaches `tol`.
+
+    Examples:
+        >>> import torch, tg_rsf
+        >>> path = torch.tensor([[0, 1], [1, 2]])
+        >>> x = torch.tensor([8.0, 0.0, 0.0])
+        >>> tg_rsf.smooth(x, path, q=1.0, directed=False, seed=0).round()
+        tensor([5., 2., 1.])
+    """
+    sampling = check_sampling(num_forests, steps, estimator, tol, directed, progress)
+    operator = choose_operator(q, alpha, add_self_loops)
+    return propagate(x, edge_index, edge_weight, operator, sampling, seed)
+
+
+def exact(
+    x: Tensor,
+    edge_index: Any,
+    edge_weight: Tensor | None = None,
+    *,
+    q: float | Tensor | None = None,
+    alpha: float | Tensor | None = None,
+    add_self_loops: bool = True,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    directed: bool | None = None,
+    progress: bool = True,
+) -> Tensor:
+    """Compute what `smooth` estimates, with no sampling and no dense matrix.
+
+    It runs preconditioned conjugate gradients on blocks of columns, or BiCGSTAB on a directed
+    graph, until a bound on the error is met. Arguments not listed are those of `smooth`.
+
+    Args:
+        tol: The bound, as in `smooth`. The default aims at 1e-12 in float64 and 1e-6 otherwise,
+            and accepts 1e-6 of the whole result where rounding allows no more.
+        max_iter: The most sparse products. The default falls from 100,000 to 3,000 as the graph
+            grows.
+
+    Raises:
+        RuntimeError: If it did not converge.
+
+    Examples:
+        >>> import torch, tg_rsf
+        >>> path = torch.tensor([[0, 1], [1, 2]])
+        >>> tg_rsf.exact(torch.tensor([8.0, 0.0, 0.0]), path, q=1.0, directed=False)
+        tensor([5., 2., 1.])
+    """
+    x = as_features(x)
+    checked = check_sampling(None, None, None, tol, directed, progress)
+    sampling = Sampling(
+        tol=checked.tol or (1e-12 if x.dtype == torch.float64 else 1e-6),
+        directed=checked.directed,
+        progress=checked.progress,
+        fallback_tol=1e-6 if tol is None else 0.0,
+        max_iter=None if max_iter is None else check_integer(max_iter, "max_iter", 1, 10**9),
+    )
+    operator = choose_operator(q, alpha, add_self_loops)
+    return propagate(x, edge_index, edge_weight, operator, sampling, None)
