@@ -1,0 +1,114 @@
+"""Label propagation: its definition, the forms of labels, and `predict`."""
+
+import pytest
+import torch
+from reference import assert_unbiased, dense_operator, dense_weights, path_edges, random_graph
+from torch.nn.functional import one_hot
+from torch_geometric.nn import LabelPropagation
+from torch_geometric.utils import coalesce
+
+import tg_rsf
+from tg_rsf.nn import RSFLabelPropagation
+
+N = 24
+EDGES, WEIGHTS = coalesce(*random_graph(N - 1, 40))
+Y = torch.arange(N) % 3
+IDS = torch.tensor([9, 1, 5, 23, 12])
+MASK = torch.zeros(N, dtype=torch.bool).index_fill(0, IDS, True)
+SEEDS = (one_hot(Y) * MASK[:, None]).double()
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_it_is_the_limit_of_pygs_without_the_clamp(directed):
+    edge_index = coalesce(random_graph(N - 1, 40, directed=directed)[0])
+    expected = LabelPropagation(300, 0.9)(Y, edge_index, MASK, post_step=lambda x: x)
+    found = RSFLabelPropagation(tol=1e-6, directed=directed)(Y, edge_index, MASK)
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.3, 1])
+def test_it_is_the_papers_formula(sigma):
+    matrix, mu = dense_weights(EDGES, WEIGHTS, N - 1), 0.7
+    degree = matrix.sum(1, keepdim=True)
+    operator = dense_operator(matrix, q=mu / 2 * degree[:, 0])
+    connected = degree ** (1 - sigma) * operator @ (degree ** (sigma - 1) * SEEDS[:-1])
+    expected = torch.cat([connected, mu / (mu + 2) * SEEDS[-1:]])
+    for strength in ({"mu": mu}, {"alpha": 2 / (2 + mu)}):
+        layer = RSFLabelPropagation(sigma=sigma, tol=1e-10, **strength)
+        torch.testing.assert_close(layer(SEEDS, EDGES, None, WEIGHTS), expected)
+    noisy = RSFLabelPropagation(mu=mu, sigma=sigma, steps=1, num_forests=100)
+    assert_unbiased((noisy(SEEDS, EDGES, None, WEIGHTS) for _ in range(60)), expected)
+
+
+LABEL_FORMS = {
+    "a column": (Y[:, None], MASK),
+    "int32": (Y.int(), MASK[:, None]),
+    "NumPy": (Y.numpy(), MASK.numpy()),
+    "one-hot": (one_hot(Y), MASK),
+    "one-hot floats": (one_hot(Y).float(), IDS),
+    "ids as the mask": (Y, IDS),
+    "repeated ids": (Y, IDS.repeat(2).tolist()),
+    "-1": (Y.where(MASK, -1), None),
+    "NaN": (Y.float().where(MASK, torch.nan)[:, None], None),
+    "-1 inside the mask": (Y.where(MASK, -1), torch.ones_like(MASK)),
+    "rows of NaN": (one_hot(Y).float().where(MASK[:, None], torch.nan), None),
+    "rows of -1": (one_hot(Y).where(MASK[:, None], -1), None),
+    "anything outside the mask": (Y.where(MASK, -100), MASK),
+    "masked nodes only": (Y[MASK], MASK),
+    "masked nodes only, by id": (Y[IDS], IDS),
+    "masked rows only, by id": (one_hot(Y)[IDS], IDS),
+}
+
+
+@pytest.mark.parametrize(("y", "mask"), LABEL_FORMS.values(), ids=LABEL_FORMS)
+def test_forms_of_labels(y, mask):
+    layer = RSFLabelPropagation(seed=0)
+    assert torch.equal(layer(y, EDGES, mask), layer(SEEDS.float(), EDGES))
+
+
+def test_soft_and_multiple_labels_act_linearly():
+    layer, mix = RSFLabelPropagation(seed=0), torch.tensor([[0.5, 1], [0.25, 1], [0, 1]]).double()
+    torch.testing.assert_close(layer(SEEDS @ mix, EDGES), layer(SEEDS, EDGES) @ mix)
+
+
+def test_num_nodes_adds_trailing_nodes():
+    layer = RSFLabelPropagation(seed=0)
+    found = layer(Y[IDS], EDGES, IDS, num_nodes=N + 2)
+    assert found.shape == (N + 2, 3)
+    assert torch.equal(layer(Y[IDS], tg_rsf.Graph(EDGES, num_nodes=N + 2), IDS), found)
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-3}, {"steps": 0}], ids=str)
+def test_unlabelled_classes_and_components_score_zero(options):
+    edge_index, y = torch.tensor([[0, 1, 3], [1, 2, 4]]), torch.tensor([2, -1, -1, -1, -1, -1])
+    layer = RSFLabelPropagation(num_classes=4, directed=False, **options)
+    scores = layer(y, edge_index)
+    assert not scores[3:].any()
+    assert not scores[:, [0, 1, 3]].any()
+    assert layer.predict(y, edge_index).tolist() == [2, 2, 2, -1, -1, -1]
+
+
+def test_no_labels_at_all():
+    assert RSFLabelPropagation().predict(torch.full((N,), -1), EDGES).tolist() == [-1] * N
+    assert not RSFLabelPropagation()(Y, EDGES, torch.zeros_like(MASK)).any()
+
+
+def test_labels_flow_only_downstream():
+    y = torch.tensor([-1, -1, 1, -1, -1])
+    found = RSFLabelPropagation(directed=True).predict(y, path_edges(5))
+    assert found.tolist() == [-1, -1, 1, 1, 1]
+
+
+def test_far_from_all_labels_the_nearest_wins():
+    y = torch.full((1000,), -1).index_put((torch.tensor([0, 999]),), torch.tensor([2, 1]))
+    found = RSFLabelPropagation(directed=False).predict(y, path_edges(1000))
+    assert found.tolist() == [2] * 500 + [1] * 500
+
+
+def test_weights_of_one_and_single_edges_keep_coras_accuracy(real_graph):
+    """Two inputs on which PyG's layer falls to 15% and 25%."""
+    data = real_graph("cora")
+    layer, edges = RSFLabelPropagation(directed=False, seed=0), data.edge_index
+    expected = layer(data.y, edges, data.train_mask)
+    assert torch.equal(layer(data.y, edges, data.train_mask, torch.ones(edges.size(1))), expected)
+    assert torch.equal(layer(data.y, edges[:, edges[0] < edges[1]], data.train_mask), expected)
