@@ -1,0 +1,100 @@
+"""Graphs, timing and tables for the benchmarks."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+DATA = Path(os.environ.get("TG_RSF_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+# Nodes, edges a node and the tail of the degrees, for stand-ins where the real graphs are absent.
+STAND_INS = {
+    "pubmed": (20_000, 2.2, 2.0),
+    "astroph": (19_000, 10.5, 1.7),
+    "github": (38_000, 7.7, 2.6),
+    "cnr2000": (326_000, 8.4, 2.4),
+}
+
+warnings.filterwarnings("ignore", "Sparse ")
+
+
+def simple(source: Any, target: Any, num_nodes: int) -> scipy.sparse.csr_array:
+    """The undirected, unweighted and loop-free graph of an edge list."""
+    links = source != target
+    entries = np.ones(links.sum(), bool), (source[links], target[links])
+    matrix = scipy.sparse.csr_array(entries, (num_nodes, num_nodes))
+    return (matrix + matrix.T).astype(np.float64)
+
+
+def random_graph(num_nodes: int, edges_per_node: float = 10, tail: float = 1) -> Any:
+    """Uniformly random edges, or with `tail` above 1, degrees that follow a power law."""
+    random = np.random.default_rng(0)
+    ends = (random.random((2, int(edges_per_node * num_nodes))) ** tail * num_nodes).astype(
+        np.int32
+    )
+    return simple(*random.permutation(num_nodes).astype(np.int32)[ends], num_nodes)
+
+
+def grid_graph(side: int) -> scipy.sparse.csr_array:
+    path = scipy.sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(side, side))
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(path, path))
+
+
+def named_graph(name: str) -> tuple[str, scipy.sparse.csr_array]:
+    """A real graph made simple, or a generated one of its size; and a label that says which."""
+    if not (DATA / f"{name}.npz").exists():
+        return f"like {name}", random_graph(*STAND_INS[name])
+    with np.load(DATA / f"{name}.npz") as file:
+        return name, simple(*file["edge_index"], int(file["num_nodes"]))
+
+
+def edge_index_of(matrix: Any) -> Tensor:
+    entries = matrix.tocoo()
+    return torch.from_numpy(np.stack([entries.row, entries.col])).long()
+
+
+def torch_csr(matrix: Any, dtype: torch.dtype = torch.float32) -> Tensor:
+    """With 32-bit indices, which spare torch a conversion at every product."""
+    matrix = scipy.sparse.csr_array(matrix)
+    indptr, indices = (torch.from_numpy(part).int() for part in (matrix.indptr, matrix.indices))
+    values = torch.from_numpy(matrix.data).to(dtype)
+    return torch.sparse_csr_tensor(indptr, indices, values, matrix.shape)
+
+
+def gaussian(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=dtype)
+
+
+def relative_error(value: Tensor, truth: Tensor) -> float:
+    return float((value - truth).norm(dim=0).norm() / truth.norm(dim=0).norm())
+
+
+def best_times(jobs: dict[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any, float]:
+    """Each job's least seconds. They take turns, so that a busy moment hits all alike."""
+    best = dict.fromkeys(jobs, float("inf"))
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """As Markdown, with numbers to three digits."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+
+    print(f"\n{title}\n")
+    for row in [header, ["---"] * len(header), *rows]:
+        print(f"| {' | '.join(map(cell, row))} |", flush=True)
