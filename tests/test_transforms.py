@@ -13,7 +13,7 @@ from torch_geometric.data.dataset import _repr
 from torch_geometric.utils import coalesce
 
 import tg_rsf
-from tg_rsf.transforms import RSFLabelPropagation, RSFPropagate
+from tg_rsf.transforms import RSFFeaturePropagation, RSFLabelPropagation, RSFPropagate
 
 
 def make_data(size=20, seed=0):
@@ -99,6 +99,29 @@ def test_several_values_share_one_prepared_graph(monkeypatch):
     assert torch.equal(out.x1, RSFPropagate(alpha=0.5, seed=0)(DATA).x)
 
 
+@pytest.mark.parametrize("per_entry", [False, True])
+def test_missing_features_by_mask_by_name_or_by_nan(per_entry):
+    missing = gaussian(20, 3 if per_entry else 1, seed=1) > -0.3
+    expected = tg_rsf.interpolate(DATA.x, ~missing, DATA.edge_index, DATA.edge_weight, seed=0)
+    data, holed = make_data(), make_data()
+    data.gaps, holed.x = missing.squeeze(1), DATA.x.masked_fill(missing, torch.nan)
+    for mask, given in (data.gaps, data), ("gaps", data), (None, holed), ([], holed):
+        transform = RSFFeaturePropagation(mask, seed=0)
+        assert torch.equal(transform(given).x, expected)
+        assert torch.equal(transform(make_hetero(given))["paper"].x, expected)
+        assert torch.equal(T.Compose([T.ToSparseTensor(), transform])(given).x, expected)
+    assert torch.equal(data.x, DATA.x)
+    assert torch.equal(holed.x.isnan(), missing.expand(20, 3))
+
+
+def test_feature_propagation_is_pygs_limit_but_for_the_normalisation():
+    data, missing = make_data(), gaussian(20, 3, seed=1) > -0.3
+    root = torch.bincount(data.edge_index[1], data.edge_weight, 20).sqrt()[:, None]
+    expected = T.FeaturePropagation(missing, 500)(data).x
+    data.x = data.x / root
+    torch.testing.assert_close(root * RSFFeaturePropagation(missing, tol=1e-9)(data).x, expected)
+
+
 OTHER_VALUES = {
     "q": torch.ones(2000),
     "alpha": 0.3,
@@ -108,6 +131,8 @@ OTHER_VALUES = {
     "add_self_loops": False,
     "attr": "pos",
     "mask": None,
+    "missing_mask": "gaps",
+    "fill_value": float("nan"),
     "out": "z",
     "edge_weight": None,
     "edge_type": ("a", "b", "a"),
@@ -120,7 +145,7 @@ OTHER_VALUES = {
 }
 
 
-@pytest.mark.parametrize("kind", [RSFPropagate, RSFLabelPropagation])
+@pytest.mark.parametrize("kind", [RSFPropagate, RSFLabelPropagation, RSFFeaturePropagation])
 def test_pygs_fingerprint_sees_every_option_that_changes_the_result(kind):
     names = set(inspect.signature(kind).parameters) - {"progress"}
     transforms = [kind(), *(kind(**{name: OTHER_VALUES[name]}) for name in names)]
@@ -130,7 +155,9 @@ def test_pygs_fingerprint_sees_every_option_that_changes_the_result(kind):
         assert _repr(pickle.loads(pickle.dumps(transform))) == _repr(copy.deepcopy(transform))
 
 
-def test_the_fingerprint_sees_one_entry_of_a_long_q():
+def test_the_fingerprint_sees_one_entry_of_a_long_tensor():
+    masks = torch.eye(2000, dtype=torch.bool)[999:1001]
+    assert _repr(RSFFeaturePropagation(masks[0])) != _repr(RSFFeaturePropagation(masks[1]))
     q = torch.ones(2000)
     assert _repr(RSFPropagate(q=q)) != _repr(RSFPropagate(q=q.index_fill(0, torch.tensor(999), 2)))
 
@@ -141,6 +168,8 @@ def test_the_fingerprint_sees_one_entry_of_a_long_q():
         (RSFPropagate(attr="pos"), DATA, r"'attr' names the attribute 'pos'.*Name one of"),
         (RSFPropagate(edge_weight="w"), DATA, r"'edge_weight' names the attribute 'w'"),
         (RSFLabelPropagation(mask="val_mask"), DATA, r"'mask' names the attribute 'val_mask'"),
+        (RSFFeaturePropagation("gaps"), DATA, r"'missing_mask' names the attribute 'gaps'"),
+        (RSFFeaturePropagation(DATA.x.T > 0), DATA, r"'missing_mask' has shape \[3, 20\]"),
         (RSFPropagate(), Data(x=DATA.x), r"neither 'edge_index' nor 'adj_t'"),
         (RSFPropagate(edge_type="cites"), DATA, r"'edge_type' is cites, but 'data' has no types"),
         (RSFPropagate(edge_type="wrote"), make_hetero(DATA), r"'edge_type' is 'wrote'.*'cites'"),

@@ -3,6 +3,7 @@
 from . import nn, transforms
 from ._forests import Forests, sample_forests
 from ._graph import Graph
+from ._interpolation import interpolate
 from ._smoothing import exact, smooth
 
 __version__ = "0.1.0"
@@ -11,6 +12,7 @@ __all__ = [
     "Forests",
     "Graph",
     "exact",
+    "interpolate",
     "nn",
     "sample_forests",
     "smooth",

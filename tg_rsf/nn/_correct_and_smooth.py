@@ -1,0 +1,202 @@
+"""The converged counterpart of CorrectAndSmooth."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks.edges import as_edges
+from .._checks.features import as_features, as_matrix, check_finite
+from .._checks.labels import as_labels, as_mask, label_matrix, masked_nodes
+from .._checks.limits import MAX_MAGNITUDE
+from .._checks.options import check_flag, check_real, seed_tensor
+from .._checks.tensors import to_array
+from .._core.interpolation import pinned_system
+from .._core.plan import Sampling
+from .._core.reach import reached
+from .._core.team import Team
+from .._graph import Graph, refuse_learned_weights, snapshot
+from .._interpolation import extend
+from .._labels import label_operator
+from .._propagation import SeedBits
+from ._layer import Layer
+
+# PyG leaves an error unscaled if it would have to grow by more than this.
+_LARGEST_AUTOSCALE = 1000.0
+
+
+class RSFCorrectAndSmooth(Layer):
+    """Post-process a classifier's predictions: the limit of PyG's `CorrectAndSmooth`.
+
+    `correct` spreads the errors on the labelled nodes over the graph, and adds them to the
+    predictions. `smooth` puts the labels in, and propagates as `RSFLabelPropagation` does.
+
+    It differs from PyG's in four ways. Both stages run to convergence, so there are no numbers of
+    layers. Nothing is clamped, where PyG clamps each step's errors to [-1, 1] under `autoscale`,
+    and its scores to [0, 1], so scores may lie outside that range. Weights are normalised by
+    D^-½ W D^-½, where PyG does that only if there are none. Gradients pass through both stages,
+    except that with `autoscale=False`, `correct` refuses weights that require them.
+
+    Seeds and the cache work as in `RSFPropagate`. Arguments not listed are those of
+    `tg_rsf.smooth`.
+
+    Args:
+        correction_alpha: As in PyG, the share of an error that comes from the neighbours. With
+            `autoscale=False` it may be 1.
+        smoothing_alpha: The same for the scores.
+        autoscale: Scale each node's correction to the mean size of the known errors. Otherwise
+            the known errors stay fixed while they spread, and `scale` multiplies the result.
+        scale: The factor for `autoscale=False`.
+        cached: Keep the prepared graph from the first call, until `reset_parameters`.
+
+    Examples:
+        >>> import torch
+        >>> from tg_rsf.nn import RSFCorrectAndSmooth
+        >>> post = RSFCorrectAndSmooth(correction_alpha=0.8, smoothing_alpha=0.5, directed=False)
+        >>> path = torch.tensor([[0, 1, 2], [1, 2, 3]])
+        >>> y_soft = torch.tensor([[0.6, 0.4]]).repeat(4, 1)
+        >>> post(y_soft, torch.tensor([0, 1]), torch.tensor([0, 3]), path).argmax(dim=1)
+        tensor([0, 0, 1, 1])
+    """
+
+    def __init__(
+        self,
+        *,
+        correction_alpha: float,
+        smoothing_alpha: float,
+        autoscale: bool = True,
+        scale: float = 1.0,
+        cached: bool = False,
+        num_forests: int | None = None,
+        steps: int | None = None,
+        estimator: str | None = None,
+        tol: float | None = None,
+        directed: bool | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        super().__init__(cached)
+        self._set_sampling(num_forests, steps, estimator, tol, directed, seed, progress)
+        self.autoscale = check_flag(autoscale, "autoscale")
+        if self.autoscale or correction_alpha != 1:
+            hint = "It may be 1 with autoscale=False; otherwise the limit forgets the errors."
+            check_real(correction_alpha, "correction_alpha", 1e-15, 1, hint=hint)
+        self.correction_alpha = float(correction_alpha)
+        self.smoothing_alpha = check_real(smoothing_alpha, "smoothing_alpha", 1e-15, 1)
+        self.scale = check_real(scale, "scale", 0, MAX_MAGNITUDE, closed=True)
+        self.reset_parameters()
+
+    def forward(
+        self,
+        y_soft: Tensor,
+        y_true: Tensor,
+        mask: Tensor,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+    ) -> Tensor:
+        """Apply `correct`, then `smooth`, and return scores in the shape of `y_soft`.
+
+        Args:
+            y_soft: The predictions, of shape `[N, C]`.
+            y_true: Classes or rows of scores, for the nodes in `mask` or for all nodes. -1 or NaN
+                marks an unknown label.
+            mask: The nodes whose labels are used, as booleans or ids.
+            edge_index: Sources and targets of shape `[2, E]`, a sparse matrix, or a `Graph`.
+            edge_weight: One non-negative weight for each edge.
+        """
+        corrected = self.correct(y_soft, y_true, mask, edge_index, edge_weight)
+        return self.smooth(corrected, y_true, mask, edge_index, edge_weight)
+
+    def correct(
+        self,
+        y_soft: Tensor,
+        y_true: Tensor,
+        mask: Tensor,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+    ) -> Tensor:
+        """Add the spread errors to the predictions. The arguments are those of `forward`."""
+        y_soft, truth, known = _checked(y_soft, y_true, mask)
+        error = torch.where(known, truth - y_soft, 0)
+        if not self.autoscale:
+            return y_soft + self.scale * self._spread_fixed(error, known, edge_index, edge_weight)
+        operator = label_operator(self.correction_alpha)
+        spread = self._propagate(error, edge_index, edge_weight, operator)
+        # Half precision would overflow in the sum.
+        wide = torch.promote_types(error.dtype, torch.float32)
+        typical = error.abs().sum(dtype=wide) / known.any(dim=1).sum().clamp(min=1)
+        size = spread.abs().sum(dim=1, keepdim=True, dtype=wide)
+        scaled = (size > 0) & (size * _LARGEST_AUTOSCALE >= typical)
+        factor = torch.where(scaled, typical / torch.where(scaled, size, 1), 1)
+        return y_soft + factor.to(spread.dtype) * spread
+
+    def smooth(
+        self,
+        y_soft: Tensor,
+        y_true: Tensor,
+        mask: Tensor,
+        edge_index: Any,
+        edge_weight: Tensor | None = None,
+    ) -> Tensor:
+        """Propagate the predictions with the labels put in. Arguments are those of `forward`."""
+        y_soft, truth, known = _checked(y_soft, y_true, mask)
+        operator = label_operator(self.smoothing_alpha)
+        return self._propagate(torch.where(known, truth, y_soft), edge_index, edge_weight, operator)
+
+    def _sampling(self) -> Sampling:
+        # `autoscale` magnifies tiny errors far from the labels, so noise must stay near its cause.
+        return replace(super()._sampling(), local=True)
+
+    def _spread_fixed(
+        self, error: Tensor, known: Tensor, edge_index: Any, edge_weight: Any
+    ) -> Tensor:
+        """Solve z = α D^-½ W D^-½ z away from the labels, which interpolates D^-½ z with a leak."""
+        if self.explain:
+            raise ValueError("'autoscale' is False, which takes no edge mask. Set it to True.")
+        if not isinstance(edge_index, Graph):
+            edge_index, edge_weight, _ = as_edges(edge_index, edge_weight, len(error))
+        if torch.is_grad_enabled():
+            refuse_learned_weights(edge_weight, "the graph under autoscale=False", "set it to True")
+        graph = snapshot(edge_index, edge_weight, len(error), self.directed, self._cache())
+        adjacency, sampling, seed = graph._adjacency, self._sampling(), self._seed()
+        root = torch.from_numpy(adjacency.to_user_order(adjacency.degree + adjacency.loops)).sqrt()
+        root = root.to(error.device, torch.promote_types(error.dtype, torch.float32))[:, None]
+        pinned = known.clone()
+        if adjacency.directed:
+            # As in PyG, nodes that no label reaches pass on an error of zero.
+            for column in pinned.T:
+                column |= torch.from_numpy(~reached(adjacency, to_array(column))).to(column.device)
+        if not isinstance(seed, SeedBits):
+            seed = SeedBits(seed_tensor(seed if sampling.samples else 0))
+        system = pinned_system(adjacency, leak=1 / self.correction_alpha - 1)
+        given = error * torch.where(root > 0, 1 / root, 0)
+        # Another seed than that of `smooth`, as two stages on the same arrows would be biased.
+        spread = root * extend(given, pinned, system, sampling, ~int(seed.bits))
+        return torch.where(known, error, spread.to(error.dtype))
+
+    def __repr__(self) -> str:
+        return self._describe(
+            correction_alpha=None, smoothing_alpha=None, autoscale=True, scale=1.0, cached=False
+        )
+
+
+def _checked(y_soft: Any, y_true: Any, mask: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The predictions, the labels in the same shape, and where the labels are known."""
+    y_soft = as_features(y_soft, "y_soft")
+    if y_soft.dim() != 2:
+        raise ValueError(
+            f"'y_soft' has shape {list(y_soft.shape)}. Pass a row of class scores for each node."
+        )
+    check_finite(as_matrix(y_soft), y_soft.shape, Team(), "y_soft")
+    labels, chosen, (size, count) = as_labels(y_true, "y_true"), as_mask(mask), y_soft.shape
+    if count == 1 and labels.dim() == 1:
+        labels = labels[:, None]
+    nodes = masked_nodes(chosen, size)
+    if len(labels) == len(nodes) == len(nodes.unique()) == size:
+        # As in PyG, the labels follow the mask's order, even if it lists every node.
+        labels = labels[nodes.argsort().to(labels.device)]
+    truth = label_matrix(labels, chosen, size, count, "y_true").to(y_soft)
+    given = (labels >= 0).float()
+    known = label_matrix(given if given.dim() == 2 else given[:, None], chosen, size, None) > 0
+    return y_soft, truth, known.to(y_soft.device)
