@@ -1,0 +1,110 @@
+"""Curves: the error of `smooth`, and the scores of `select_q`."""
+
+import math
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+from torch import Tensor
+
+from .._checks.features import as_features
+from .._checks.options import check_num_forests
+from .._checks.tensors import to_array
+from .._graph import snapshot
+from .._smoothing import exact, smooth
+from ._canvas import axes_or_current
+
+_SHARED_WITH_EXACT = ("q", "alpha", "add_self_loops", "progress")
+_TIMED_RUNS = 3
+
+
+@torch.no_grad()
+def error(
+    x: Tensor,
+    edge_index: Any,
+    edge_weight: Tensor | None = None,
+    *,
+    num_forests: Iterable[int] = (1, 2, 4, 8, 16, 32, 64),
+    against: str = "forests",
+    label: str | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Run `tg_rsf.smooth` with several numbers of forests, and draw its error on log axes.
+
+    The error is the norm of the difference from `tg_rsf.exact`, over the norm of that result, with
+    all columns together. To compare options, call it again on the same axes.
+
+    Args:
+        num_forests: The numbers of forests to try.
+        against: `"forests"`, or `"time"` for the fastest of three calls on the prepared graph.
+        label: The curve's name in the legend.
+        ax: Where to draw. By default, the current axes.
+        **options: Passed on to `tg_rsf.smooth`, as are the first three arguments.
+
+    Examples:
+        >>> import torch, tg_rsf.plot
+        >>> from matplotlib.figure import Figure
+        >>> from torch_geometric.utils import grid
+        >>> x, edge_index, ax = torch.randn(400), grid(20, 20)[0], Figure().gca()
+        >>> ax = tg_rsf.plot.error(x, edge_index, q=1.0, steps=0, label="forests alone", ax=ax)
+        >>> ax = tg_rsf.plot.error(x, edge_index, q=1.0, label="default", ax=ax)
+    """
+    if against not in ("forests", "time"):
+        raise ValueError(f"'against' is {against!r}. Pass 'forests' or 'time'.")
+    listed = num_forests if isinstance(num_forests, Iterable) else ()
+    counts = sorted(check_num_forests(count) for count in listed)
+    if not counts:
+        raise ValueError(f"'num_forests' is {num_forests!r}. Pass a list, such as [1, 4, 16].")
+    x = as_features(x)
+    graph = snapshot(edge_index, edge_weight, len(x), options.pop("directed", None))
+    shared = {name: options[name] for name in _SHARED_WITH_EXACT if name in options}
+    truth = exact(x.double(), graph, **shared)
+    if not truth.any():
+        raise ValueError("'x' smooths to zero, so there is no relative error. Pass another signal.")
+
+    errors, seconds = [], []
+    for count in counts:
+        fastest = math.inf
+        for _ in range(_TIMED_RUNS if against == "time" else 1):
+            start = time.perf_counter()
+            result = smooth(x, graph, num_forests=count, **options)
+            fastest = min(fastest, time.perf_counter() - start)
+        errors.append(float((result - truth).norm() / truth.norm()))
+        seconds.append(fastest)
+
+    ax = axes_or_current(ax)
+    ax.plot(seconds if against == "time" else counts, errors, marker="o", label=label)
+    ax.set(xscale="log", xlabel="seconds" if against == "time" else "forests")
+    ax.xaxis.set_major_locator(
+        LogLocator(base=2) if against == "forests" else LogLocator(subs=(1, 3))
+    )
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set(yscale="log" if any(errors) else ax.get_yscale(), ylabel="relative error")
+    if label is not None:
+        ax.legend()
+    return ax
+
+
+def selection(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the score of each q that `tg_rsf.select_q` tried, and mark the one that it chose.
+
+    Args:
+        result: What `tg_rsf.select_q` returned.
+        ax: Where to draw. By default, the current axes.
+    """
+    if not all(hasattr(result, name) for name in ("q", "candidates", "scores", "criterion")):
+        raise TypeError(f"'result' is a {type(result).__name__}. Pass that of tg_rsf.select_q.")
+    candidates, scores = to_array(result.candidates), to_array(result.scores)
+    order, ax = np.argsort(candidates), axes_or_current(ax)
+    (curve,) = ax.plot(candidates[order], scores[order], marker=".")
+    chosen = float(result.q)
+    ax.axvline(chosen, color=curve.get_color(), linestyle="--", label=f"q = {chosen:.3g}")
+    ax.set(xscale="log", xlabel="q", ylabel=result.criterion.upper())
+    ax.legend()
+    return ax
