@@ -1,0 +1,93 @@
+"""The trace and the diagonal of K, against dense inverses."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import dense_operator, dense_weights, grid_edges, path_edges, random_graph
+
+import tg_rsf
+
+SIZE = 24
+UNEVEN = torch.logspace(-2, 1, SIZE, dtype=torch.float64)
+STRENGTHS = {
+    "small": 0.05,
+    "large": 3.0,
+    "uneven": UNEVEN,
+    "some zero": UNEVEN * (torch.arange(SIZE) % 3 == 2),
+}
+
+
+def assert_within_noise(found, truth, rare=0.0):
+    """`rare` allows for events so unlikely that no forest showed them."""
+    assert ((found.value - truth).abs() <= 4.5 * found.stderr + rare + 1e-12).all()
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("strength", STRENGTHS)
+def test_unbiased(strength, directed):
+    edge_index, weight = random_graph(SIZE, 70 if directed else 40, directed=directed)
+    edge_index = torch.cat([edge_index, path_edges(SIZE), path_edges(SIZE).flip(0)], 1)
+    weight, q = torch.cat([weight, torch.ones(2 * SIZE - 2)]), STRENGTHS[strength]
+    truth = dense_operator(dense_weights(edge_index, weight, SIZE, directed), q).diagonal()
+    options = {"q": q, "directed": directed, "num_forests": 3000}
+    assert_within_noise(tg_rsf.diagonal(edge_index, weight, **options), truth)
+    total = tg_rsf.trace(edge_index, weight, **options)
+    assert_within_noise(total, truth.sum())
+    assert total.stderr < 0.02 * truth.sum()
+
+
+@settings(max_examples=25)
+@given(st.integers(1, 9), st.integers(0, 20), st.booleans(), st.floats(-3, 3), st.integers(0, 99))
+def test_any_small_graph(size, num_edges, directed, decades, seed):
+    edge_index, weight = random_graph(size, num_edges, seed, directed, weighted=seed % 2)
+    q = 10.0**decades
+    truth = dense_operator(dense_weights(edge_index, weight, size, directed), q).diagonal()
+    options = {"q": q, "num_nodes": size, "directed": directed, "num_forests": 300, "seed": seed}
+    assert_within_noise(tg_rsf.diagonal(edge_index, weight, **options), truth, rare=0.003)
+    assert_within_noise(tg_rsf.trace(edge_index, weight, **options), truth.sum(), rare=0.01)
+
+
+@pytest.mark.parametrize("q", [0.01, 1.0])
+def test_error_bars_are_true_and_far_below_those_of_the_roots(q):
+    graph = tg_rsf.Graph(grid_edges(20), directed=False)
+    operator = dense_operator(dense_weights(grid_edges(20), None, 400), q)
+    truth = operator.diagonal()
+    of_roots = {
+        tg_rsf.diagonal: (truth, (truth * (1 - truth)).sum() / 30),
+        tg_rsf.trace: (truth.sum(), (truth.sum() - operator.square().sum()) / 1.5),
+    }
+    for function, (target, limit) in of_roots.items():
+        runs = [function(graph, q=q, num_forests=4) for _ in range(300)]
+        claimed = sum(run.stderr.square().sum() for run in runs) / 300
+        actual = sum((run.value - target).square().sum() for run in runs) / 300
+        assert abs(claimed / actual - 1) < 0.35
+        assert 4 * claimed < limit
+
+
+def test_a_seed_fixes_the_result_whatever_the_threads(threads):
+    graph, results = tg_rsf.Graph(grid_edges(100), directed=False), []
+    for count in (1, 3):
+        threads(count)
+        results.append(tg_rsf.diagonal(graph, q=0.5, num_forests=7, seed=3))
+    assert torch.equal(results[0].value, results[1].value)
+    assert torch.equal(results[0].stderr, results[1].stderr)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("size", [0, 3])
+def test_without_edges_k_is_the_identity(size, directed):
+    graph = tg_rsf.Graph(torch.empty(2, 0, dtype=torch.long), num_nodes=size, directed=directed)
+    found, total = tg_rsf.diagonal(graph, q=0.3), tg_rsf.trace(graph, q=0.3)
+    assert found.value.tolist() == pytest.approx([1] * size)
+    assert (total.value.shape, float(total.stderr)) == ((), 0)
+    assert repr(total) == f"Estimate(value={size}, stderr=0, num_forests=16)"
+
+
+@pytest.mark.parametrize("function", [tg_rsf.trace, tg_rsf.diagonal])
+@pytest.mark.parametrize(
+    "bad", [{"q": -1.0}, {"q": torch.zeros(3)}, {"q": 1e-30}, {"num_forests": 1}, {"seed": -1}]
+)
+def test_bad_arguments_are_named(function, bad):
+    with pytest.raises(ValueError, match=f"'{next(iter(bad))}'"):
+        function(path_edges(3), **{"q": 1.0, "directed": False, **bad})

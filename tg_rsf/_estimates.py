@@ -1,0 +1,221 @@
+"""Estimates that come with standard errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._call import new_team
+from ._checks.features import as_features, as_matrix, largest_magnitude, like_features
+from ._checks.options import check_flag, check_num_forests, check_sampling, seed_tensor
+from ._checks.strength import check_q_values, checked_system, choose_strength
+from ._core.diagonal import estimate_diagonal, estimate_trace
+from ._core.errors import remaining_error, sampling_error
+from ._core.plan import Sampling, make_plan, plan_for
+from ._core.system import System
+from ._core.team import Team
+from ._graph import Slot, snapshot
+from ._op import apply_operator
+from ._propagation import bind, choose_operator
+
+_FORESTS_FOR_TRACE, _FORESTS_FOR_DIAGONAL = 16, 64
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A value with its standard error.
+
+    Attributes:
+        value: The estimate.
+        stderr: The standard error of each entry, in the shape and dtype of `value`. Its square is
+            unbiased for the entry's variance. It has no gradient.
+        num_forests: How many forests were sampled.
+    """
+
+    value: Tensor
+    stderr: Tensor
+    num_forests: int
+
+    def __repr__(self) -> str:
+        value, stderr = self.value.detach().cpu().double(), self.stderr.cpu().double()
+        if value.dim() == 0:
+            summary = f"value={value:.6g}, stderr={stderr:.2g}"
+        else:
+            root = max(value.numel(), 1) ** 0.5
+            summary = (
+                f"shape={list(value.shape)}, rms_value={value.norm() / root:.3g}, "
+                f"rms_stderr={stderr.norm() / root:.2g}"
+            )
+        return f"Estimate({summary}, num_forests={self.num_forests})"
+
+
+def require_spread(sampling: Sampling) -> None:
+    if sampling.num_forests == 1 and sampling.tol is None:
+        raise ValueError(
+            "'num_forests' is 1, but a standard error comes from the spread between forests. "
+            "Pass at least 2."
+        )
+
+
+@torch.compiler.disable
+def estimate(
+    x: Tensor,
+    edge_index: Any,
+    edge_weight: Tensor | None = None,
+    *,
+    q: float | Tensor | None = None,
+    alpha: float | Tensor | None = None,
+    add_self_loops: bool = True,
+    num_forests: int | None = None,
+    steps: int | None = None,
+    estimator: str | None = None,
+    tol: float | None = None,
+    directed: bool | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """Smooth node features, and say how far each entry may be from K x.
+
+    The value, and its gradient, are those of `smooth` with the same arguments and seed. The
+    standard errors come from running the estimator again on each forest alone (on 64 groups, if
+    there are more forests), in memory that does not grow with the forests.
+
+    Summed over many entries, the squared standard errors are close to the squared error. One
+    entry's is rough when the forests are few, and the errors have heavy tails: for an interval
+    use Student's t, which is 3.2 standard errors for 95% at the default of 4 forests.
+
+    Under `tol` the solver leaves no sampling noise to measure. `stderr` is then the size of each
+    entry's remaining error, from a rough solve for the residual.
+
+    Raises:
+        ValueError: If `num_forests` is 1, which has no spread.
+
+    Examples:
+        >>> import torch, tg_rsf
+        >>> path = torch.tensor([[0, 1], [1, 2]])
+        >>> x = torch.tensor([8.0, 0.0, 0.0])
+        >>> found = tg_rsf.estimate(x, path, steps=0, num_forests=400, directed=False, seed=0)
+        >>> (found.value - torch.tensor([5.0, 2.0, 1.0])).abs() < 3 * found.stderr
+        tensor([True, True, True])
+    """
+    sampling = check_sampling(num_forests, steps, estimator, tol, directed, progress)
+    require_spread(sampling)
+    x, operator = as_features(x), choose_operator(q, alpha, add_self_loops)
+    # The slot lets both passes share one prepared graph.
+    tensors, settings = bind(
+        x, edge_index, edge_weight, operator, sampling, seed, Slot(named=False)
+    )
+    value = apply_operator(x, tensors, settings)
+    count = plan_for(1.0, 1.0, False, sampling).num_forests if sampling.samples else 0
+    if not x.numel():
+        return Estimate(value, torch.zeros_like(value), count)
+    call, matrix, team = settings.call(x, tensors), as_matrix(x), new_team(sampling)
+
+    def job() -> np.ndarray:
+        if sampling.tol is not None:
+            return np.abs(remaining_error(call.system, matrix, as_matrix(value), team))
+        plan, peak = make_plan(call.system, call.sampling, team), largest_magnitude(matrix, team)
+        return sampling_error(call.system, plan, matrix, peak, call.seed, team)
+
+    return Estimate(value, like_features(team.run(job, call.size), x), count)
+
+
+def _of_operator(
+    method: Callable[[System, int, int, Team], tuple[Any, Any]],
+    edge_index: Any,
+    edge_weight: Any,
+    q: Any,
+    num_nodes: Any,
+    num_forests: Any,
+    directed: Any,
+    seed: Any,
+    progress: Any,
+) -> Estimate:
+    """Check the arguments that `trace` and `diagonal` share, and run one of them."""
+    count, shown = check_num_forests(num_forests, least=2), check_flag(progress, "progress")
+    strength, _ = choose_strength(q, None)
+    if num_nodes is None and isinstance(strength, Tensor) and strength.numel() > 1:
+        num_nodes = strength.size(0)
+    graph = snapshot(edge_index, edge_weight, num_nodes, directed)
+    adjacency = graph._adjacency
+    values = check_q_values(strength, adjacency.num_nodes)
+    bits, team = int(seed_tensor(seed)), Team(torch.get_num_threads(), shown)
+    team.progress.total = count
+    found = team.run(
+        lambda: method(checked_system(adjacency, values), bits, count, team), adjacency.size
+    )
+    # Rounding to float32 could exceed the trace's standard error.
+    value, stderr = (torch.as_tensor(part, device=graph._device) for part in found)
+    return Estimate(value, stderr, count)
+
+
+@torch.compiler.disable
+def trace(
+    edge_index: Any,
+    edge_weight: Tensor | None = None,
+    *,
+    q: float | Tensor,
+    num_nodes: int | None = None,
+    num_forests: int | None = None,
+    directed: bool | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """Estimate the trace of K without bias: the smoother's effective degrees of freedom.
+
+    It solves no system. Each forest gives one estimate from how often its walks visit each node,
+    and an independent one from the trees around each node; the two are mixed. The result is in
+    float64 and has no gradient. Arguments not listed are those of `sample_forests`.
+
+    Args:
+        num_forests: At least 2; the default is 16. The error falls as one over its square root.
+
+    Examples:
+        >>> import torch, tg_rsf
+        >>> path = torch.tensor([[0, 1], [1, 2]])
+        >>> found = tg_rsf.trace(path, q=1.0, num_forests=1000, directed=False, seed=0)
+        >>> round(float(found.value), 2)
+        1.75
+    """
+    count = _FORESTS_FOR_TRACE if num_forests is None else num_forests
+    return _of_operator(
+        estimate_trace, edge_index, edge_weight, q, num_nodes, count, directed, seed, progress
+    )
+
+
+@torch.compiler.disable
+def diagonal(
+    edge_index: Any,
+    edge_weight: Tensor | None = None,
+    *,
+    q: float | Tensor,
+    num_nodes: int | None = None,
+    num_forests: int | None = None,
+    directed: bool | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """Estimate the diagonal of K without bias: the weight of each node's own value in its result.
+
+    It works as `trace` does, and takes the same arguments.
+
+    Args:
+        num_forests: At least 2; the default is 64. The error falls as one over its square root.
+
+    Examples:
+        >>> import torch, tg_rsf
+        >>> path = torch.tensor([[0, 1], [1, 2]])
+        >>> found = tg_rsf.diagonal(path, q=1.0, num_forests=1000, directed=False, seed=0)
+        >>> (8 * found.value).round().tolist()
+        [5.0, 4.0, 5.0]
+    """
+    count = _FORESTS_FOR_DIAGONAL if num_forests is None else num_forests
+    return _of_operator(
+        estimate_diagonal, edge_index, edge_weight, q, num_nodes, count, directed, seed, progress
+    )
+
+
+torch.serialization.add_safe_globals([Estimate])

@@ -1,0 +1,75 @@
+"""One forest's estimate of the diagonal of K. `_core.diagonal` has the mathematics."""
+
+import numpy as np
+
+from .arrays import Array, Csr, u64
+from .jit import inlined, kernel
+
+_ONE = u64(1)
+
+
+@inlined
+def _weight(weights: Array, e: int) -> float:
+    return weights[e] if weights.size else 1.0
+
+
+@kernel
+def survey_neighbours(
+    matrix: Csr, inverse_total: Array, inverse_stop: Array, returns: Array, spikes: Array
+) -> None:
+    """Sum each edge's chance of being walked there and back, and its square over the far stop."""
+    indptr, indices, weights = matrix
+    for i in range(u64(returns.size)):
+        plain = squared = 0.0
+        for e in range(u64(indptr[i]), u64(indptr[i + _ONE])):
+            j, weight = indices[e], _weight(weights, e)
+            chance = (weight * inverse_total[i]) * (weight * inverse_total[j])
+            plain += chance
+            squared += chance * chance * inverse_stop[j]
+        returns[i], spikes[i] = plain, squared
+
+
+@kernel
+def from_visits(pops: Array, gain: Array, base: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = base[i] + gain[i] * pops[i]
+
+
+@kernel
+def add_from_trees(
+    matrix: Csr, nodes: Array, own: Array, gain: Array, tree: Array, mass: Array, out: Array
+) -> None:
+    """Add `gain` times the sum, over the trees, of a node's squared weight to it over its mass.
+
+    A node's weight to itself is `own`. `own` and `gain` follow `nodes`.
+    """
+    indptr, indices, weights = matrix
+    # Side by side, so that a tree costs one cache line.
+    table = np.zeros((mass.size, 2))
+    for t in range(mass.size):
+        table[t, 1] = 1.0 / mass[t]
+    for k in range(nodes.size):
+        i = u64(nodes[k])
+        first, last, home = u64(indptr[i]), u64(indptr[i + _ONE]), tree[i]
+        table[home, 0], total = own[k], own[k] * own[k] * table[home, 1]
+        for e in range(first, last):
+            t, weight = tree[indices[e]], _weight(weights, e)
+            before = table[t, 0]
+            table[t, 0] = before + weight
+            total += weight * (before + before + weight) * table[t, 1]
+        for e in range(first, last):
+            table[tree[indices[e]], 0] = 0.0
+        table[home, 0] = 0.0
+        out[i] += gain[k] * total
+
+
+@kernel
+def add_from_roots(matrix: Csr, gain: Array, arrow: Array, tree: Array, out: Array) -> None:
+    """Add `gain` times each root's weight to its own tree."""
+    indptr, indices, weights = matrix
+    for i in range(u64(out.size)):
+        if arrow[i] == i:
+            total = 0.0
+            for e in range(u64(indptr[i]), u64(indptr[i + _ONE])):
+                total += _weight(weights, e) * (tree[indices[e]] == tree[i])
+            out[i] += gain[i] * total
