@@ -5,9 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks.candidates import check_candidates, warn_at_edge
+from .._checks.options import check_real, seed_tensor
 from .._graph import snapshot
-from .._labels import LabelOptions, classes_of, seed_scores
-from .._propagation import propagate
+from .._label_accuracy import (
+    USUAL_ALPHAS,
+    AlphaSelection,
+    accuracy_of,
+    best_alpha,
+    uncertain_nodes,
+    validation_labels,
+)
+from .._labels import LabelOptions, classes_of, label_operator, seed_scores
+from .._propagation import SeedBits, propagate
 from ._layer import Layer
 
 
@@ -98,6 +108,96 @@ class RSFLabelPropagation(LabelOptions, Layer):
         graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._cache())
         scores = propagate(seeds, graph, None, self._operator(), self._sampling(), self._seed())
         return classes_of(scores, seeds, graph._adjacency)
+
+    @torch.no_grad()
+    def uncertain(
+        self,
+        y: Tensor,
+        edge_index: Any,
+        mask: Tensor | None = None,
+        edge_weight: Tensor | None = None,
+        *,
+        num_nodes: int | None = None,
+        confidence: float = 0.99,
+    ) -> Tensor:
+        """Return a mask of the nodes whose class is within the sampling noise.
+
+        These are the nodes whose class more forests, or the exact scores, might change. It says
+        nothing of whether the exact class is the true one. Ties count, as do nodes whose scores
+        vanish; nodes that no label reaches do not. In `eval()`, or with a `seed`, it judges the
+        very forests that `predict` uses. Arguments not listed are those of `forward`.
+
+        Args:
+            confidence: The level of the one-sided t-test that the best score must pass against
+                each other one. Under `tol`, the solver's remaining error decides instead.
+
+        Examples:
+            >>> import torch
+            >>> from tg_rsf.nn import RSFLabelPropagation
+            >>> path = torch.tensor([[0, 1, 2, 3], [1, 2, 3, 4]])
+            >>> y = torch.tensor([0, -1, -1, -1, 1])
+            >>> RSFLabelPropagation(num_forests=32, directed=False, seed=0).uncertain(y, path)
+            tensor([False, False,  True, False, False])
+        """
+        level = check_real(confidence, "confidence", 0.5, 1)
+        seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
+        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._cache())
+        return uncertain_nodes(
+            seeds, graph, self._operator(), self._sampling(), self._seed(), level
+        )
+
+    def select_alpha(
+        self,
+        y: Tensor,
+        edge_index: Any,
+        mask: Tensor,
+        edge_weight: Tensor | None = None,
+        *,
+        val_mask: Tensor,
+        candidates: Any = None,
+    ) -> AlphaSelection:
+        """Choose the alpha with which the labels of `mask` best predict those of `val_mask`.
+
+        The graph is prepared once, and all candidates share one seed and the layer's other
+        options. The layer keeps its own alpha. Arguments not listed are those of `forward`.
+
+        Args:
+            y: The labels, with a row for every node.
+            val_mask: The nodes to score on, as booleans or ids, and none of them in `mask`. One
+                that no label reaches counts as wrong; one without a label does not count.
+            candidates: The values to try. The default is ten, from 0.1 to 0.995.
+
+        Returns:
+            The choice as `.alpha`, and the curve as `.candidates` and `.scores`, the accuracies.
+
+        Warns:
+            UserWarning: If the choice is at an end of the range.
+
+        Examples:
+            >>> import torch
+            >>> from tg_rsf.nn import RSFLabelPropagation
+            >>> path = torch.tensor([[0, 1, 2], [1, 2, 3]])
+            >>> y, ends = torch.tensor([0, 0, 1, 1]), torch.tensor([True, False, False, True])
+            >>> layer = RSFLabelPropagation(directed=False, seed=0)
+            >>> layer.select_alpha(y, path, ends, val_mask=~ends)
+            AlphaSelection(alpha=0.8, accuracy=1.000, 10 candidates from 0.1 to 0.995)
+        """
+        alphas = check_candidates(USUAL_ALPHAS if candidates is None else candidates, 1e-15, 1)
+        seeds = seed_scores(y, edge_index, mask, None, self.num_classes).detach()
+        nodes, is_right = validation_labels(y, val_mask, seeds)
+        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._cache())
+        sampling, seed = self._sampling(), self._seed()
+        if seed is None and sampling.samples:
+            seed = SeedBits(seed_tensor(None))
+        accuracies = []
+        for alpha in alphas:
+            operator = label_operator(alpha, None, self.sigma)
+            scores = propagate(seeds, graph, None, operator, sampling, seed)
+            classes = classes_of(scores, seeds, graph._adjacency)
+            accuracies.append(accuracy_of(classes[nodes], is_right))
+        choice = best_alpha(alphas, accuracies)
+        warn_at_edge("alpha", choice.alpha, alphas, "Pass 'candidates' that go beyond it.")
+        return choice
 
     def __repr__(self) -> str:
         return self._describe(alpha=None, mu=None, sigma=0.5, num_classes=None, cached=False)
