@@ -41,6 +41,10 @@ class PinnedSpace(Workspace):
         self.over_rows(kernels.pinned_step, self.matrix, self.scale, *panels, factors)
         self.team.progress.advance()
 
+    def multiply(self, target: Panel, source: Panel) -> Array:
+        self.step(target, source, source, source, (-1.0, 1.0, 0.0, 0.0))
+        return self.dot(source, target, self.system.total)
+
     def settle(self, goal: Callable[[], Array]) -> None:
         """Improve the second panel, until no residual for the first is above `goal()`."""
         rhs, solution, residual = self.panels[:3]

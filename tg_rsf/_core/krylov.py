@@ -15,46 +15,44 @@ _DIVERGED = 1e8
 
 def _ratio(top: Array, bottom: Array, wanted: Array) -> Array:
     """A quotient, or zero in the lanes that are finished or have broken down."""
-    return np.divide(top, bottom, out=np.zeros_like(top), where=wanted & (np.abs(bottom) > 1e-290))
+    return np.divide(top, bottom, out=np.zeros(top.size), where=wanted & (np.abs(bottom) > 1e-290))
 
 
 def conjugate_gradients(
     space: Workspace,
     panels: list[Panel],
-    lowest: float,
+    floor: float | Array,
     settled: Callable[[Array], Array],
     limit: int,
 ) -> tuple[int, Array]:
     """Improve a solution, given its residual and two spare panels, until every lane has settled.
 
     `settled` receives a bound on each error's energy, e'(Q + L)e, which is also returned beside
-    the number of products. The bound is Gauss-Radau quadrature with a node at `lowest`, which no
-    eigenvalue may be below (Meurant and Tichy, Numerical Algorithms 62, 2013).
+    the number of products. It holds if the divided matrix is at least diag(`floor`). It is the
+    residual's norm in the inverse of that, or if smaller, Gauss-Radau quadrature with a node at
+    the least of `floor`.
     """
     solution, residual, direction, product = panels
-    weight, lowest = space.system.total, 0.99 * lowest
+    weight, lowest = space.system.total / floor, 0.99 * float(np.min(floor))
     space.combine(direction, 1.0, residual, 0.0, residual)
-    square = space.dot(residual, residual, weight)
+    square, energy = space.lower_residual(residual, np.zeros(1), direction, weight)
     radau = np.full_like(square, 1.0 / lowest)
-    energy = radau * square
     active = square > 0
     for products in range(limit):
         active &= ~settled(energy)
         if not active.any():
             return products, energy
-        space.multiply(product, direction)
-        curvature = space.dot(direction, product, weight)
+        curvature = space.multiply(product, direction)
         active &= curvature > 0
         length = _ratio(square, curvature, active)
-        space.combine(solution, 1.0, solution, length, direction)
-        space.combine(residual, 1.0, residual, -length, product)
-        before, square = square, space.dot(residual, residual, weight)
+        before, (square, plain) = square, space.lower_residual(residual, length, product, weight)
         turn = _ratio(square, before, active)
-        space.combine(direction, 1.0, residual, turn, direction)
+        space.advance(solution, length, direction, turn, residual)
         # Rounding can undercut the quadrature, and then the plain bound takes over.
         slack = radau - length
-        radau = np.where(slack > 0, _ratio(slack, lowest * slack + turn, active), 1.0 / lowest)
-        energy = np.where(active, radau * square, energy)
+        radau = np.full_like(square, 1.0 / lowest)
+        np.divide(slack, lowest * slack + turn, out=radau, where=slack > 0)
+        energy = np.where(active, np.minimum(radau * square, plain), energy)
     return limit, energy
 
 
@@ -78,9 +76,8 @@ def _bicgstab(space: Workspace, panels: list[Panel], goal: Array, limit: int) ->
         length = length * active
         space.combine(correction, 1.0, correction, length, direction)
         space.combine(residual, 1.0, residual, -length, product)
-        space.multiply(second, residual)
-        along, square = space.dot(second, residual, weight), space.dot(second, second, weight)
-        smoothing = _ratio(along, square, active)
+        along = space.multiply(second, residual)
+        smoothing = _ratio(along, space.dot(second, second, weight), active)
         space.combine(correction, 1.0, correction, smoothing, residual)
         space.combine(residual, 1.0, residual, -smoothing, second)
         before, overlap = overlap, space.dot(shadow, residual, weight)

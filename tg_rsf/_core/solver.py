@@ -16,6 +16,7 @@ from .team import Team
 from .workspace import Workspace
 
 _RESTARTS = 4
+_SAFE_EXPONENT = 16
 # Leaves room for the rounding of the result, and for the drift of the residual's recurrence.
 _MARGIN = 0.85
 
@@ -38,16 +39,14 @@ class _Bounds:
         stop = system.stop
         if system.adjacency.directed or conditioning.is_lopsided(system):
             stop = 1.0 / conditioning.walk_lengths(system, team, adjoint)
-        # Undirected, Q + L is at least diag(total * stop).
-        self.lowest = float(stop.min())
-        self.energy_weight = system.total / stop
+        # Undirected, the divided matrix is at least this diagonal.
+        self.floor, self.lowest = stop, float(stop.min())
         self.energy_to_error = float((self.leave_squared / (system.total * stop)).max())
         self.peak_to_error = float(np.sqrt((self.leave_squared / stop**2).sum()))
-        self.has_hubs = self.lowest * (1.0 / stop).mean() < 0.1
 
 
 class _Block:
-    """The solve of one block. Each lane is scaled to a right-hand side of at most 1."""
+    """The solve of one block. Lanes far from 1 are scaled, so that their squares stay in range."""
 
     def __init__(
         self, space: Workspace, panels: list[Panel], bounds: _Bounds, goal: Sampling, result: DType
@@ -59,13 +58,18 @@ class _Block:
         rhs = panels[0]
         # A power of two, so that the scaling is exact.
         exponent = np.frexp(space.largest(rhs))[1]
-        self.unit = np.ldexp(1.0, np.maximum(exponent, np.finfo(space.dtype).minexp + 2))
-        space.combine(rhs, 1.0 / self.unit, rhs, 0.0, rhs)
+        exponent = np.maximum(exponent, np.finfo(space.dtype).minexp + 2)
+        self.unit = np.ldexp(1.0, exponent * (np.abs(exponent) > _SAFE_EXPONENT))
+        self._scale(rhs, 1.0 / self.unit)
         self.input_size = np.sqrt(space.dot(rhs, rhs, bounds.to_input))
         self.means = np.zeros((space.adjacency.num_components, space.width))
         if not goal.local and not (space.adjacency.directed and space.adjoint):
             self.means = space.component_means(rhs, space.system.total)
             space.remove_means(rhs, self.means)
+
+    def _scale(self, panel: Panel, factors: Array) -> None:
+        if (factors != 1).any():
+            self.space.combine(panel, factors, panel, 0.0, panel)
 
     def sizes(self) -> tuple[Array, Array]:
         """The norms of the present result less its components' means, and of all of it."""
@@ -98,23 +102,19 @@ class _Block:
         """Run conjugate gradients, again from the true residual if it drifts; bound the error."""
         space, bounds = self.space, self.bounds
         rhs, solution, residual, spare, _ = self.panels
-        allowed, calls = np.zeros(space.width), 0
+        allowed, ceiling = np.zeros(space.width), np.full(space.width, np.inf)
 
         def error_of(panel: Panel) -> Array:
-            return np.sqrt(bounds.energy_to_error * space.dot(panel, panel, bounds.energy_weight))
-
-        def error_from(energy: Array) -> Array:
-            error = np.sqrt(bounds.energy_to_error * energy)
-            near = bounds.has_hubs and (error < 300 * allowed).any()
-            return np.minimum(error, error_of(residual)) if near else error
+            weight = space.system.total / bounds.floor
+            return np.sqrt(bounds.energy_to_error * space.dot(panel, panel, weight))
 
         def settled(energy: Array) -> Array:
-            nonlocal allowed, calls
-            error = error_from(energy)
-            # The result's size costs passes to measure, and changes ever more slowly.
-            if calls & (calls - 1) == 0 or (error <= 2 * allowed).all():
+            nonlocal allowed, ceiling
+            error = np.sqrt(bounds.energy_to_error * energy)
+            # Measuring the result costs passes, so wait until it could have grown enough.
+            if ((error > _MARGIN * allowed) & (error <= _MARGIN * ceiling)).any():
                 allowed = self.allowed()
-            calls += 1
+                ceiling = allowed + 2 * max(self.tol, self.rounding) * error
             return error <= _MARGIN * allowed
 
         drifts = self.tol * bounds.lowest < 200 * np.finfo(space.dtype).eps
@@ -124,10 +124,10 @@ class _Block:
             else:
                 space.residual(residual, solution, rhs)
             used, energy = conjugate_gradients(
-                space, self.panels[1:], bounds.lowest, settled, self.limit
+                space, self.panels[1:], bounds.floor, settled, self.limit
             )
             self.limit -= used
-            error = error_from(energy)
+            error = np.sqrt(bounds.energy_to_error * energy)
             if drifts:
                 space.residual(spare, solution, rhs)
                 direct = error_of(spare)
@@ -151,7 +151,7 @@ class _Block:
                 "what 'tol' allows. Raise 'tol', raise 'q' (or the teleport probability that "
                 "'alpha' sets), or call tg_rsf.exact with a larger 'max_iter'."
             )
-        space.combine(solution, self.unit, solution, 0.0, solution)
+        self._scale(solution, self.unit)
         return solution, self.means * self.unit
 
 

@@ -30,6 +30,8 @@ class Workspace:
         self.adjacency = adjacency = system.adjacency
         self.matrix = adjacency.operator(dtype, adjoint)
         self._sums = np.empty(0, row_type(dtype, width))
+        self._factors = np.empty((2, width), dtype)
+        self._factor_panel = as_panel(self._factors)
         cuts = [0, adjacency.num_nodes]
         parts = min(team.size, adjacency.size // ROWS_PER_THREAD)
         if parts > 1:
@@ -88,8 +90,11 @@ class Workspace:
         self.over_rows(steps.step, self.matrix, scale, target, current, previous, rhs, factors)
         self.team.progress.advance()
 
-    def multiply(self, target: Panel, source: Panel) -> None:
-        self.step(target, source, source, source, (-1.0, 1.0, 0.0, 0.0))
+    def multiply(self, target: Panel, source: Panel) -> Array:
+        """Set `target` to the matrix times `source`, and return their product in the diagonal."""
+        self.team.progress.advance()
+        scales = self.system.inverse_total, self.system.total
+        return self._reduce(steps.multiply, self.matrix, *scales, target, source)[0]
 
     def residual(self, target: Panel, solution: Panel, rhs: Panel, gain: float = 1.0) -> None:
         """Set `target` to the residual of `gain * solution`."""
@@ -122,18 +127,37 @@ class Workspace:
 
     def combine(self, target: Panel, of_a: Any, a: Panel, of_b: Any, b: Panel) -> None:
         """Set `target` to `of_a * a + of_b * b`, with one factor in all or one for each lane."""
-        factors = np.empty((2, self.width), self.dtype)
-        factors[0], factors[1] = of_a, of_b
-        self.over_rows(vectors.combine, target, a, b, as_panel(factors))
+        self._factors[0], self._factors[1] = of_a, of_b
+        self.over_rows(vectors.combine, target, a, b, self._factor_panel)
+
+    def lower_residual(
+        self, residual: Panel, length: Array, product: Panel, weight: Array
+    ) -> Array:
+        """Subtract `length * product`; return the squared norms in the diagonal and in `weight`."""
+        self._factors[0] = -length
+        weights = self.system.total, weight
+        return self._reduce(vectors.lower_residual, residual, product, self._factor_panel, weights)
+
+    def advance(
+        self, solution: Panel, length: Array, direction: Panel, turn: Array, residual: Panel
+    ) -> None:
+        """Add `length * direction`, and make `residual + turn * direction` the next direction."""
+        self._factors[0], self._factors[1] = length, turn
+        self.over_rows(vectors.advance, solution, direction, residual, self._factor_panel)
 
     def dot(self, a: Panel, b: Panel, weight: Array) -> Array:
-        return self._reduce(vectors.dot, a, b, weight).sum(axis=0)
+        return self._reduce(vectors.dot, a, b, weight)[0]
 
     def largest(self, a: Panel) -> Array:
-        return self._reduce(vectors.largest, a).max(axis=0)
+        return self._reduce(vectors.largest, a, merge=np.maximum)[0]
 
-    def _reduce(self, kernel: Callable[..., None], *arguments: Any) -> Array:
-        parts = np.empty((len(self._ranges), self.width))
+    def _reduce(self, kernel: Callable[..., None], *arguments: Any, merge: Any = np.add) -> Array:
+        """Run a kernel that leaves up to two rows of totals, and merge those of the ranges."""
+        parts = np.zeros((2 * len(self._ranges), self.width))
         out = as_panel(parts)
-        self.team.each(lambda k: kernel(*arguments, out[k:], *self._ranges[k]), range(len(parts)))
-        return parts
+        if len(parts) == 2:
+            self.over_rows(kernel, *arguments, out)
+            return parts
+        ranges = self._ranges
+        self.team.each(lambda k: kernel(*arguments, out[2 * k :], *ranges[k]), range(len(ranges)))
+        return merge.reduce(parts.reshape(-1, 2, self.width))

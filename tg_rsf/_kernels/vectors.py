@@ -14,6 +14,40 @@ def combine(target: Panel, a: Panel, b: Panel, factors: Panel, start: int, stop:
 
 
 @kernel
+def lower_residual(
+    residual: Panel,
+    product: Panel,
+    factors: Panel,
+    weights: tuple[Array, Array],
+    out: Panel,
+    start: int,
+    stop: int,
+) -> None:
+    """Add `factors[0] * product` to the residual, and set `out` to two sums of its squares."""
+    of_product = load(factors[0])
+    first = second = zeros(out)
+    for i in range(u64(start), u64(stop)):
+        row = muladd(load(product[i]), of_product, load(residual[i]))
+        store(residual[i], row)
+        first = muladd(row * row, weights[0][i], first)
+        second = muladd(row * row, weights[1][i], second)
+    store(out[0], first)
+    store(out[1], second)
+
+
+@kernel
+def advance(
+    solution: Panel, direction: Panel, residual: Panel, factors: Panel, start: int, stop: int
+) -> None:
+    """Move `factors[0]` along the direction; the next is `residual + factors[1] * direction`."""
+    length, turn = load(factors[0]), load(factors[1])
+    for i in range(u64(start), u64(stop)):
+        row = load(direction[i])
+        store(solution[i], muladd(row, length, load(solution[i])))
+        store(direction[i], muladd(row, turn, load(residual[i])))
+
+
+@kernel
 def dot(a: Panel, b: Panel, weight: Array, out: Panel, start: int, stop: int) -> None:
     """Set `out[0]`, in double precision, to the sum of `weight * a * b`."""
     total = zeros(out)
