@@ -105,6 +105,12 @@ def test_eval_repeats_and_survives_a_pickle(scaling):
     assert torch.equal(post(*arguments, WEIGHTS), expected)
 
 
+@pytest.mark.parametrize("scaling", ["auto", "fixed"])
+def test_compile_with_graph_breaks(scaling):
+    post, arguments = ours(SCALINGS[scaling]).eval(), (SOFT, Y, MASK, EDGES)
+    assert torch.equal(torch.compile(post, backend="eager")(*arguments), post(*arguments))
+
+
 def test_autoscale_is_accurate_far_from_the_labels(real_graph):
     data = real_graph("pubmed")
     arguments = torch.randn(data.num_nodes, 3).softmax(1), data.y, data.train_mask, data.edge_index

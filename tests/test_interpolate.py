@@ -148,6 +148,13 @@ def test_default_error_on_cora(real_graph):
     assert relative_error(tg_rsf.interpolate(x, known, data.edge_index), truth) < 0.02
 
 
+def test_a_compiled_caller():
+    def function(x):
+        return tg_rsf.interpolate(2 * x, NODES, path_edges(N), directed=False, seed=0)
+
+    assert torch.equal(torch.compile(function, backend="eager")(X), function(X))
+
+
 def test_seeds():
     def run(**options):
         return tg_rsf.interpolate(X, NODES, *edges_for(None), **options)
@@ -183,6 +190,7 @@ def test_other_derivatives_raise_and_an_overflow_stays_visible():
         ({"known": NODES.long()}, r"'known.bool\(\)'"),
         ({"known": [3, N]}, r"'known' holds the id 14"),
         ({"x": X.where(~NODES[:, None], torch.nan)}, r"'x' holds nan at \[1, 0\].*as unknown"),
+        ({"edge_weight": torch.ones(N - 1).double() * 1e-320}, r"too small to divide by"),
         ({"fill_value": None}, r"'fill_value' is None"),
         ({"x": X.float(), "tol": 1e-9}, r"'tol' is 1e-09"),
         ({"directed": None}, r"not symmetric"),

@@ -10,7 +10,7 @@ from torch import Tensor
 from ._call import new_team
 from ._checks.edges import as_edges
 from ._checks.features import as_features, as_matrix, largest_magnitude, like_features
-from ._checks.known import as_entry_mask, check_fill_value
+from ._checks.known import as_entry_mask, check_degrees, check_fill_value
 from ._checks.limits import MAX_MAGNITUDE
 from ._checks.options import (
     check_estimator,
@@ -20,13 +20,14 @@ from ._checks.options import (
     seed_tensor,
 )
 from ._checks.tensors import first_bad, to_array
+from ._core.adjacency import Adjacency
 from ._core.interpolation import Interpolation, pinned_system
 from ._core.plan import Sampling
-from ._core.system import System
 from ._core.team import Team
 from ._graph import Graph, snapshot
 
 
+@torch.compiler.disable
 def interpolate(
     x: Tensor,
     known: Tensor,
@@ -50,7 +51,8 @@ def interpolate(
     remove most of the noise. The defaults aim at an error of about 1%.
 
     First derivatives reach the known entries of `x`, and `edge_weight`. Others raise an error.
-    Arguments not listed are those of `smooth`.
+    Under `torch.compile` it runs eagerly, as a graph break. Arguments not listed are those of
+    `smooth`.
 
     Args:
         x: Features with the nodes first. Unknown entries may hold anything, NaN included.
@@ -78,31 +80,32 @@ def interpolate(
     known = as_entry_mask(known, x, "known")
     if not isinstance(edge_index, Graph):
         edge_index, edge_weight, _ = as_edges(edge_index, edge_weight, len(x))
-    system = pinned_system(snapshot(edge_index, edge_weight, len(x), directed)._adjacency)
+    adjacency = snapshot(edge_index, edge_weight, len(x), directed)._adjacency
     bits = int(seed_tensor(seed if sampling.samples else check_seed(seed) or 0))
-    return extend(x, known, system, sampling, bits, fill_value, edge_index, edge_weight)
+    return extend(x, known, adjacency, sampling, bits, fill_value, edge_index, edge_weight)
 
 
-@torch.compiler.disable
 def extend(
     x: Tensor,
     known: Tensor,
-    system: System,
+    adjacency: Adjacency,
     sampling: Sampling,
     seed: int,
     fill_value: float = 0.0,
     edge_index: Any = None,
     edge_weight: Tensor | None = None,
+    leak: float = 0.0,
 ) -> Tensor:
-    """Interpolate on a prepared system. The edges are needed only for their weights' gradient."""
+    """Interpolate on a prepared graph. The edges are needed only for their weights' gradient."""
     check_reachable(sampling.tol, x.dtype)
-    check_estimator(Sampling(estimator=sampling.estimator, directed=system.adjacency.directed))
+    check_estimator(Sampling(estimator=sampling.estimator, directed=adjacency.directed))
+    check_degrees(adjacency)
     if not x.numel():
         return x.clone()
     columns = to_array(known).reshape(len(x), -1)
     if (columns == columns[:, :1]).all():
         columns = columns[:, :1]
-    problem = Interpolation(system, columns.copy(), sampling, seed)
+    problem = Interpolation(pinned_system(adjacency, leak), columns.copy(), sampling, seed)
     given = torch.where(known, x, 0).to(torch.promote_types(x.dtype, torch.float32))
     edges = (None, None) if edge_weight is None else (edge_index, edge_weight)
     return torch.where(known, x, _Extend.apply(given, *edges, problem, fill_value).to(x.dtype))

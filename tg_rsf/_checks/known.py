@@ -1,4 +1,4 @@
-"""Which entries of the features are given, and what stands in for those out of reach."""
+"""The input of interpolation."""
 
 import numbers
 from typing import Any
@@ -6,8 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.adjacency import Adjacency
 from .labels import masked_nodes
-from .tensors import as_tensor
+from .tensors import as_tensor, first_bad
+
+_LEAST_DEGREE = 1e-240
 
 
 def as_entry_mask(mask: Any, x: Tensor, name: str) -> Tensor:
@@ -30,6 +33,15 @@ def as_entry_mask(mask: Any, x: Tensor, name: str) -> Tensor:
             "Pass a boolean for each node or for each entry, or node ids."
         )
     return chosen.reshape(per_node)
+
+
+def check_degrees(adjacency: Adjacency) -> None:
+    degree = adjacency.to_user_order(adjacency.degree)
+    if (faint := (degree > 0) & (degree < _LEAST_DEGREE)).any():
+        raise ValueError(
+            f"'edge_weight' gives a degree of {first_bad(degree, faint)}, too small to divide by. "
+            f"Set weights below {_LEAST_DEGREE:g} to zero, or scale them up."
+        )
 
 
 def check_fill_value(fill_value: Any) -> float:

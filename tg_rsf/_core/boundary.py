@@ -1,6 +1,7 @@
 """The system that is left for the unknown entries, once the known ones are pinned."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,18 @@ from .workspace import Workspace
 _SLACK = 0.5
 _KEPT_FORESTS = 8
 _TOO_FAR = "'known' nodes are too far from some others, or the edges towards them too light"
+
+
+class Walks(NamedTuple):
+    """For each column, from upper bounds on the expected length of the walk from each node.
+
+    A length times the largest residual bounds that entry's error. `typical` is the mean weighted
+    by the lengths themselves, so that a slow corner of the graph counts.
+    """
+
+    typical: Array
+    longest: Array
+    norm: Array
 
 
 class PinnedSpace(Workspace):
@@ -83,25 +96,21 @@ class Boundary:
             space.step(share, live, live, live, (1.0, 0.0, 0.0, 0.0))
             left = share["lanes"] * self.degree + system.q[:, None]
             self.degree = np.where(self.free, left, 1.0)
-        self._walks: dict[bool, tuple[Array, Array, Array]] = {}
+        self._walks: dict[bool, Walks] = {}
         self._kept: dict[int, Array] = {}
 
-    def walk_lengths(self, team: Team, adjoint: bool = False) -> tuple[Array, Array, Array]:
-        """Each column's mean, largest and 2-norm of upper bounds on its walks' expected lengths.
-
-        A length times the largest residual bounds that entry's error.
-        """
+    def walks(self, team: Team, adjoint: bool = False) -> Walks:
         adjoint = adjoint and self.system.adjacency.directed
         if adjoint not in self._walks:
             space = PinnedSpace(self, adjoint, self.width, team)
             ones, lengths = space.panels[:2]
             ones["lanes"], lengths["lanes"] = self.free, 0.0
             space.settle(lambda: np.full(self.width, _SLACK))
-            weight = np.ones(len(ones))
-            mean = space.dot(lengths, ones, weight) / np.maximum(space.dot(ones, ones, weight), 1)
-            found = mean, space.largest(lengths), np.sqrt(space.dot(lengths, lengths, weight))
-            mean, longest, norm = np.maximum(np.array(found) / (1 - _SLACK), 1.0)
-            self._walks[adjoint] = mean, longest, norm
+            weight = np.full(len(ones), 1 / (1 - _SLACK))
+            total = np.maximum(space.dot(lengths, ones, weight), 1.0)
+            square = np.maximum(space.dot(lengths, lengths, weight**2), 1.0)
+            longest = np.maximum(space.largest(lengths) / (1 - _SLACK), 1.0)
+            self._walks[adjoint] = Walks(square / total, longest, np.sqrt(square))
         return self._walks[adjoint]
 
     def forests(self, seed: int, count: int, team: Team) -> Iterator[Array]:

@@ -143,7 +143,7 @@ class Interpolation:
         if self.sampling.steps == 0:
             return
         # Rounded, so that the order of a sum cannot change the steps.
-        length = 2 ** (round(8 * math.log2(boundary.walk_lengths(space.team)[0].max())) / 8)
+        length = 2 ** (round(8 * math.log2(boundary.walks(space.team).typical.max())) / 8)
         directed = self.system.adjacency.directed
         count = 2 * self.sampling.steps if self.sampling.steps else self._chosen_steps(length)
         steps = plain_steps(count) if directed else accelerated_steps(count, 0.7 / length, 2.0)
@@ -153,7 +153,9 @@ class Interpolation:
 
     def _chosen_steps(self, length: float) -> int:
         """Steps for an error near 1%, if `length` is that of a typical walk."""
-        needed = math.ceil(5 * length if self.system.adjacency.directed else 4 * math.sqrt(length))
+        # Longer walks average more known values, so the result shrinks beside a forest's noise.
+        accelerated = (4.5 + 0.4 * math.log(length)) * math.sqrt(length)
+        needed = math.ceil(5 * length if self.system.adjacency.directed else accelerated)
         most = product_limit(self.system)
         if needed > most and self.sampling.tol is None:
             warnings.warn(
@@ -190,6 +192,6 @@ def _spread(boundary: Boundary, space: PinnedSpace, given: Panel) -> Array:
 
 def _solve(boundary: Boundary, space: PinnedSpace, tol: float, size: Array) -> None:
     """Bring each lane's error below `tol * size`, or down to a rounding that does no harm."""
-    _, longest, norm = boundary.walk_lengths(space.team, space.adjoint)
+    _, longest, norm = boundary.walks(space.team, space.adjoint)
     rounding = np.minimum(_ROUNDING, max(tol, 1e-6) / longest)
     space.settle(lambda: np.maximum(tol * size / norm, rounding * space.largest(space.panels[1])))

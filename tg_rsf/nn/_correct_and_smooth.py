@@ -12,7 +12,6 @@ from .._checks.labels import as_labels, as_mask, label_matrix, masked_nodes
 from .._checks.limits import MAX_MAGNITUDE
 from .._checks.options import check_flag, check_real, seed_tensor
 from .._checks.tensors import to_array
-from .._core.interpolation import pinned_system
 from .._core.plan import Sampling
 from .._core.reach import reached
 from .._core.team import Team
@@ -148,6 +147,7 @@ class RSFCorrectAndSmooth(Layer):
         # `autoscale` magnifies tiny errors far from the labels, so noise must stay near its cause.
         return replace(super()._sampling(), local=True)
 
+    @torch.compiler.disable
     def _spread_fixed(
         self, error: Tensor, known: Tensor, edge_index: Any, edge_weight: Any
     ) -> Tensor:
@@ -169,10 +169,9 @@ class RSFCorrectAndSmooth(Layer):
                 column |= torch.from_numpy(~reached(adjacency, to_array(column))).to(column.device)
         if not isinstance(seed, SeedBits):
             seed = SeedBits(seed_tensor(seed if sampling.samples else 0))
-        system = pinned_system(adjacency, leak=1 / self.correction_alpha - 1)
-        given = error * torch.where(root > 0, 1 / root, 0)
+        given, leak = error * torch.where(root > 0, 1 / root, 0), 1 / self.correction_alpha - 1
         # Another seed than that of `smooth`, as two stages on the same arrows would be biased.
-        spread = root * extend(given, pinned, system, sampling, ~int(seed.bits))
+        spread = root * extend(given, pinned, adjacency, sampling, ~int(seed.bits), leak=leak)
         return torch.where(known, error, spread.to(error.dtype))
 
     def __repr__(self) -> str:
@@ -181,6 +180,7 @@ class RSFCorrectAndSmooth(Layer):
         )
 
 
+@torch.compiler.disable
 def _checked(y_soft: Any, y_true: Any, mask: Any) -> tuple[Tensor, Tensor, Tensor]:
     """The predictions, the labels in the same shape, and where the labels are known."""
     y_soft = as_features(y_soft, "y_soft")
