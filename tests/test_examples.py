@@ -52,6 +52,12 @@ def test_trained_layer(run_example, data_folder):
     assert percentages(run_example("trained_layer.py", data_folder), "accuracy")[0] > 81
 
 
+def test_learning_beats_the_fixed_start(run_example):
+    start, only_q, both = percentages(run_example("learn_q.py"), "error")
+    assert only_q < 0.95 * start
+    assert both < 0.8 * only_q
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_on_an_install_outside_the_checkout(source, tmp_path):
