@@ -114,12 +114,14 @@ def test_missing_features_by_mask_by_name_or_by_nan(per_entry):
     assert torch.equal(holed.x.isnan(), missing.expand(20, 3))
 
 
-def test_feature_propagation_is_pygs_limit_but_for_the_normalisation():
-    data, missing = make_data(), gaussian(20, 3, seed=1) > -0.3
-    root = torch.bincount(data.edge_index[1], data.edge_weight, 20).sqrt()[:, None]
-    expected = T.FeaturePropagation(missing, 500)(data).x
-    data.x = data.x / root
-    torch.testing.assert_close(root * RSFFeaturePropagation(missing, tol=1e-9)(data).x, expected)
+def test_symmetric_feature_propagation_is_pygs_limit():
+    missing = gaussian(20, 3, seed=1) > -0.3
+    missing[:, 2] = True
+    expected = T.FeaturePropagation(missing, 500)(DATA).x
+    expected[:, 2] = 7
+    found = RSFFeaturePropagation(missing, normalization="sym", fill_value=7, tol=1e-9)(DATA).x
+    torch.testing.assert_close(found, expected)
+    assert torch.equal(found[~missing], DATA.x[~missing])
 
 
 OTHER_VALUES = {
@@ -132,6 +134,7 @@ OTHER_VALUES = {
     "attr": "pos",
     "mask": None,
     "missing_mask": "gaps",
+    "normalization": "sym",
     "fill_value": float("nan"),
     "out": "z",
     "edge_weight": None,

@@ -111,6 +111,13 @@ def extend(
     return torch.where(known, x, _Extend.apply(given, *edges, problem, fill_value).to(x.dtype))
 
 
+def root_degrees(adjacency: Adjacency, x: Tensor) -> Tensor:
+    """D^½, with the loops, to scale `x` by. It has at least single precision."""
+    root = torch.from_numpy(adjacency.to_user_order(adjacency.degree + adjacency.loops)).sqrt()
+    root = root.to(x.device, torch.promote_types(x.dtype, torch.float32))
+    return root.view((len(x),) + (1,) * (x.dim() - 1))
+
+
 def _run(problem: Interpolation, method: Any, *arguments: Any) -> np.ndarray:
     team = new_team(problem.sampling)
     return team.run(lambda: method(*arguments, team), problem.system.adjacency.size)

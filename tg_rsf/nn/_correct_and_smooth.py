@@ -16,7 +16,7 @@ from .._core.plan import Sampling
 from .._core.reach import reached
 from .._core.team import Team
 from .._graph import Graph, refuse_learned_weights, snapshot
-from .._interpolation import extend
+from .._interpolation import extend, root_degrees
 from .._labels import label_operator
 from .._propagation import SeedBits
 from ._layer import Layer
@@ -160,9 +160,7 @@ class RSFCorrectAndSmooth(Layer):
             refuse_learned_weights(edge_weight, "the graph under autoscale=False", "set it to True")
         graph = snapshot(edge_index, edge_weight, len(error), self.directed, self._cache())
         adjacency, sampling, seed = graph._adjacency, self._sampling(), self._seed()
-        root = torch.from_numpy(adjacency.to_user_order(adjacency.degree + adjacency.loops)).sqrt()
-        root = root.to(error.device, torch.promote_types(error.dtype, torch.float32))[:, None]
-        pinned = known.clone()
+        root, pinned = root_degrees(adjacency, error), known.clone()
         if adjacency.directed:
             # As in PyG, nodes that no label reaches pass on an error of zero.
             for column in pinned.T:

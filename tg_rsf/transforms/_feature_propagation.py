@@ -1,27 +1,44 @@
 """Fill in missing features once, ahead of training."""
 
+import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._checks.edges import as_edges
 from .._checks.features import as_features
 from .._checks.known import as_entry_mask, check_fill_value
 from .._checks.tensors import as_tensor
-from .._interpolation import interpolate
+from .._graph import Graph, refuse_learned_weights, snapshot
+from .._interpolation import interpolate, root_degrees
 from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, check_name
+
+_PASSED_ON = (
+    "fill_value",
+    "num_forests",
+    "steps",
+    "estimator",
+    "tol",
+    "directed",
+    "seed",
+    "progress",
+)
 
 
 class RSFFeaturePropagation(Transform):
     """Fill in missing features by `tg_rsf.interpolate`, in place of PyG's `FeaturePropagation`.
 
-    A missing value becomes the weighted mean of its neighbours' values, so constants are kept.
-    PyG's transform normalises by D^-½ W D^-½, which keeps √d instead, and stops after 40 steps
-    from zero, which leaves nodes far from any known value too small. Arguments not listed are
-    those of `tg_rsf.interpolate`.
+    By default a missing value becomes the weighted mean of its neighbours' values, which keeps
+    constants. PyG's transform normalises by D^-½ W D^-½, which keeps √d instead. It also stops
+    after 40 steps from zero, which leaves nodes far from any known value too small. Arguments not
+    listed are those of `tg_rsf.interpolate`.
 
     Args:
         missing_mask: What is missing: a boolean for each node or for each entry, node ids, or
             the name of an attribute that holds one of these. NaN in the data always counts too.
+        normalization: `"rw"` takes means. `"sym"` is the limit of PyG's transform on an undirected
+            graph: it interpolates D^-½ x, and multiplies by D^½.
         attr: The attribute to fill in.
         out: The attribute to write. By default, `attr`.
         edge_weight: As in `RSFPropagate`. Unlike PyG, it does not fall back on `edge_attr`.
@@ -43,6 +60,7 @@ class RSFFeaturePropagation(Transform):
         self,
         missing_mask: Tensor | str | None = None,
         *,
+        normalization: str = "rw",
         fill_value: float = 0.0,
         attr: str = "x",
         out: str | None = None,
@@ -58,6 +76,9 @@ class RSFFeaturePropagation(Transform):
     ) -> None:
         super().__init__(edge_weight, edge_type)
         self._set_sampling(num_forests, steps, estimator, tol, directed, seed, progress)
+        if normalization not in ("rw", "sym"):
+            raise ValueError(f"'normalization' is {normalization!r}. Pass 'rw' or 'sym'.")
+        self.normalization = normalization
         if not (missing_mask is None or isinstance(missing_mask, str)):
             missing_mask = as_tensor(missing_mask, "missing_mask")
         self.missing_mask, self.fill_value = missing_mask, check_fill_value(fill_value)
@@ -71,22 +92,26 @@ class RSFFeaturePropagation(Transform):
         if mask is not None:
             mask = view.read(mask, "missing_mask") if isinstance(mask, str) else mask
             missing |= as_entry_mask(mask, x, "missing_mask")
-        filled = interpolate(
-            x,
-            ~missing,
-            view.edge_index,
-            view.edge_weight,
-            fill_value=self.fill_value,
-            num_forests=self.num_forests,
-            steps=self.steps,
-            estimator=self.estimator,
-            tol=self.tol,
-            directed=self.directed,
-            seed=self.seed,
-            progress=self.progress,
-        )
-        view.write(self.out or self.attr, filled)
+        fill = self._fill if self.normalization == "rw" else self._fill_symmetric
+        view.write(self.out or self.attr, fill(x, ~missing, view.edge_index, view.edge_weight))
         return data
 
+    def _fill(self, x: Tensor, known: Tensor, *graph: Any, **changes: Any) -> Tensor:
+        return interpolate(x, known, *graph, **{n: getattr(self, n) for n in _PASSED_ON} | changes)
+
+    def _fill_symmetric(self, x: Tensor, known: Tensor, edge_index: Any, weight: Any) -> Tensor:
+        if not isinstance(edge_index, Graph):
+            edge_index, weight, _ = as_edges(edge_index, weight, len(x))
+        refuse_learned_weights(weight, "the graph under normalization='sym'", "pass 'rw'")
+        graph = snapshot(edge_index, weight, len(x), self.directed)
+        root = root_degrees(graph._adjacency, x)
+        root = root.where(root > 0, 1)
+        filled = root * self._fill(x / root, known, graph, fill_value=math.nan)
+        return torch.where(
+            known, x, filled.masked_fill(filled.isnan(), self.fill_value).to(x.dtype)
+        )
+
     def __repr__(self) -> str:
-        return self._describe(missing_mask=None, fill_value=0.0, attr="x", out=None)
+        return self._describe(
+            missing_mask=None, normalization="rw", fill_value=0.0, attr="x", out=None
+        )
