@@ -43,12 +43,12 @@ def seed_scores(
     labels, chosen = as_labels(y), None if mask is None else as_mask(mask)
     size = check_num_nodes(num_nodes)
     if size is None:
-        size = _count_nodes(len(labels), chosen, edge_index)
+        size = count_nodes(len(labels), chosen, edge_index)
     require_memory(16 * size, f"The {size:,} nodes of 'num_nodes' or 'mask'", "Check their ids.")
     return label_matrix(labels, chosen, size, check_num_classes(num_classes))
 
 
-def _count_nodes(num_labels: int, mask: Tensor | None, edge_index: Any) -> int:
+def count_nodes(num_labels: int, mask: Tensor | None, edge_index: Any) -> int:
     if mask is not None and mask.dtype == torch.bool:
         return len(mask)
     if mask is None or len(mask) != num_labels:

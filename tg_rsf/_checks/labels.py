@@ -65,12 +65,7 @@ def label_matrix(
     labels: Tensor, mask: Tensor | None, num_nodes: int, num_classes: int | None, name: str = "y"
 ) -> Tensor:
     """The [N, C] scores to propagate: zero outside the mask, and where a label is unknown."""
-    nodes = torch.arange(num_nodes) if mask is None else masked_nodes(mask, num_nodes)
-    nodes = nodes.to(labels.device)
-    rows = _label_rows(len(labels), nodes, num_nodes, name)
-    values = to_array(labels)
-    used = np.zeros(len(values), bool)
-    used[to_array(rows)] = True
+    nodes, rows, values, used = _used_labels(labels, mask, num_nodes, name)
     dtype = labels.dtype if labels.is_floating_point() else torch.get_default_dtype()
 
     if labels.dim() == 2:
@@ -92,6 +87,30 @@ def label_matrix(
     return scores
 
 
+def node_classes(
+    labels: Tensor, mask: Tensor | None, num_nodes: int, num_classes: int | None
+) -> tuple[np.ndarray, int]:
+    """What `label_matrix` spells out: each node's class or -1, and the number of classes."""
+    nodes, rows, values, used = _used_labels(labels, mask, num_nodes, "y")
+    count = _count_classes(values, used, num_classes, "y")
+    classes = np.full(num_nodes, -1, np.int32)
+    classes[to_array(nodes)] = np.nan_to_num(values[to_array(rows)], nan=-1)
+    return classes, count
+
+
+def _used_labels(
+    labels: Tensor, mask: Tensor | None, num_nodes: int, name: str
+) -> tuple[Tensor, Tensor, np.ndarray, np.ndarray]:
+    """The masked nodes, their rows of the labels, all rows' values, and which rows are used."""
+    nodes = torch.arange(num_nodes) if mask is None else masked_nodes(mask, num_nodes)
+    nodes = nodes.to(labels.device)
+    rows = _label_rows(len(labels), nodes, num_nodes, name)
+    values = to_array(labels)
+    used = np.zeros(len(values), bool)
+    used[to_array(rows)] = True
+    return nodes, rows, values, used
+
+
 def _label_rows(num_labels: int, nodes: Tensor, num_nodes: int, name: str) -> Tensor:
     """The row of the labels that belongs to each of `nodes`."""
     if num_labels == num_nodes:
@@ -109,12 +128,16 @@ def _label_rows(num_labels: int, nodes: Tensor, num_nodes: int, name: str) -> Te
     return torch.arange(num_labels, device=nodes.device)
 
 
-def _check_scores(values: np.ndarray, used: np.ndarray, num_classes: int | None, name: str) -> None:
-    if num_classes is not None and values.shape[1] != num_classes:
+def check_score_columns(num_columns: int, num_classes: int | None, name: str = "y") -> None:
+    if num_classes is not None and num_columns != num_classes:
         raise ValueError(
-            f"'{name}' has {values.shape[1]} columns, but there are {num_classes} classes. "
+            f"'{name}' has {num_columns} columns, but there are {num_classes} classes. "
             "Pass a column for each class."
         )
+
+
+def _check_scores(values: np.ndarray, used: np.ndarray, num_classes: int | None, name: str) -> None:
+    check_score_columns(values.shape[1], num_classes, name)
     too_large = values >= np.float64(MAX_MAGNITUDE)
     bad = used[:, None] & (((values < 0) & (values != -1)) | too_large)
     if bad.any():

@@ -1,5 +1,9 @@
 """Between what users pass, tensors, and the arrays that the core reads."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,7 @@ from .._kernels.arrays import Array
 from .limits import require_memory
 
 _TORCH_ONLY_FLOATS = (torch.bfloat16, torch.float8_e4m3fn, torch.float8_e5m2)
+_ORIGIN: ContextVar[tuple[int, ...]] = ContextVar("origin", default=())
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -47,8 +52,19 @@ def to_array(tensor: Tensor) -> Array:
     return (tensor.float() if tensor.dtype in _TORCH_ONLY_FLOATS else tensor).numpy(force=True)
 
 
+@contextmanager
+def counting_from(*origin: int) -> Iterator[None]:
+    """While a chunk is checked, give positions in the whole array, where it starts at `origin`."""
+    token = _ORIGIN.set(origin)
+    try:
+        yield
+    finally:
+        _ORIGIN.reset(token)
+
+
 def first_bad(values: Array, bad: Array) -> str:
     """Describe the first entry at which `bad` holds."""
     position = np.unravel_index(int(np.argmax(bad)), bad.shape)
-    place = f" at {[int(i) for i in position]}" if position else ""
+    shifted = [int(i + start) for i, start in zip_longest(position, _ORIGIN.get(), fillvalue=0)]
+    place = f" at {shifted}" if position else ""
     return f"{values[position].item()}{place}"

@@ -1,6 +1,7 @@
 """Forests on the residual: an unbiased, linear estimate of the system's solution."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from .._kernels.arrays import Array, Panel
 from .blocks import Blocks
@@ -58,6 +59,22 @@ def one_round(space: Workspace, panels: list[Panel], plan: Plan, forests: Forest
     return iterate(space, panels, solution, 1.0, after)[0]
 
 
+def estimate_block(
+    space: Workspace, panels: list[Panel], plan: Plan, forests: ForestSupply, directed: bool
+) -> tuple[Panel, Array | None]:
+    """One round between the centring, if any. Returns the solution and its components' shifts."""
+    if not plan.centred:
+        return one_round(space, panels, plan, forests), None
+    # K keeps constants, so they are best not left to the steps. Undirected, it keeps means too.
+    means = space.component_means(panels[0], space.system.total)
+    if not (directed and space.adjoint):
+        space.remove_means(panels[0], means)
+    solution = one_round(space, panels, plan, forests)
+    if space.adjoint or not directed:
+        means -= space.component_means(solution, space.system.q)
+    return solution, means
+
+
 def apply_estimator(
     system: System,
     plan: Plan,
@@ -77,17 +94,5 @@ def apply_estimator(
     rounds = len(blocks.columns)
     team.progress.total = team.progress.total or rounds * (plan.num_products + len(indices))
     forests = ForestSupply(system, seed, indices, plan.by_root, rounds > 1, team)
-    # K keeps constants, so they are best not left to the steps. Undirected, it keeps means too.
-    centre_input = plan.centred and not (system.adjacency.directed and adjoint)
-    centre_result = plan.centred and (adjoint or not system.adjacency.directed)
-
-    def estimate_block(space: Workspace, panels: list[Panel]) -> tuple[Panel, Array | None]:
-        means = space.component_means(panels[0], system.total) if plan.centred else None
-        if means is not None and centre_input:
-            space.remove_means(panels[0], means)
-        solution = one_round(space, panels, plan, forests)
-        if means is not None and centre_result:
-            means -= space.component_means(solution, system.q)
-        return solution, means
-
-    return blocks.run(adjoint, estimate_block)
+    job = partial(estimate_block, plan=plan, forests=forests, directed=system.adjacency.directed)
+    return blocks.run(adjoint, job)
