@@ -1,5 +1,8 @@
 """Feature smoothing and label propagation for PyTorch Geometric, by random spanning forests."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from . import nn, transforms
 from ._estimates import Estimate, diagonal, estimate, trace
 from ._forests import Forests, sample_forests
@@ -25,3 +28,10 @@ __all__ = [
     "trace",
     "transforms",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # These need Dask and matplotlib, which are optional and slow to import.
+    if name in ("distributed", "plot"):
+        return _import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

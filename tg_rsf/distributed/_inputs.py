@@ -1,0 +1,85 @@
+"""Pass Dask arrays through the checks of one machine, a chunk at a time."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._call import Smoothing
+from .._checks.features import as_features, as_matrix, check_finite
+from .._checks.strength import check_alpha, check_q_values
+from .._checks.tensors import as_tensor, counting_from
+from .._core.plan import Sampling
+from .._core.system import Strength, Teleport
+from .._core.team import Team
+from .._kernels.arrays import Array
+from .._propagation import Operator
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of a call, as far as they can be checked without the graph."""
+
+    operator: Operator
+    sampling: Sampling
+    seed: int
+
+    def strength(self, num_nodes: int) -> Strength:
+        smoothing: Smoothing = self.operator[0]
+        value = smoothing.value if self.operator[1] is None else self.operator[1]
+        if smoothing.teleports:
+            return Teleport(check_alpha(value), smoothing.exponent, smoothing.add_self_loops)
+        return check_q_values(value, num_nodes)
+
+
+def stand_in(value: Any, name: str) -> Any:
+    """For a Dask array, a tensor of its shape and dtype that holds no data."""
+    if not isinstance(value, da.Array):
+        return value
+    if math.isnan(value.size):
+        raise ValueError(
+            f"'{name}' has chunks of unknown size. Call '{name}.compute_chunk_sizes()' first."
+        )
+    dtype = as_tensor(np.empty(0, value.dtype), name).dtype
+    return torch.empty(value.shape, dtype=dtype, device="meta")
+
+
+def refuse_gradients(**tensors: Any) -> None:
+    for name, tensor in tensors.items():
+        if isinstance(tensor, Tensor) and tensor.requires_grad and torch.is_grad_enabled():
+            raise ValueError(
+                f"'{name}' requires grad, but no gradient passes through a cluster. Detach it, "
+                "or train on one machine."
+            )
+
+
+def checked_features(x: Any) -> Any:
+    """A tensor or a Dask array with the dtype of the result."""
+    model = as_features(stand_in(x, "x"))
+    if not isinstance(x, da.Array):
+        return model
+    # NumPy has no bfloat16, which can be torch's default.
+    dtype = {torch.float64: np.float64, torch.float16: np.float16}.get(model.dtype, np.float32)
+    return x.astype(dtype)
+
+
+def checked_matrix(chunk: Any, origin: tuple[int, ...]) -> tuple[Array, float]:
+    """Features as the core takes them, and their largest magnitude."""
+    features = as_features(chunk)
+    matrix = as_matrix(features)
+    with counting_from(*origin):
+        return matrix, check_finite(matrix, features.shape, Team())
+
+
+def starts(sizes: tuple[int, ...]) -> list[int]:
+    """Where each chunk along an axis begins, and where the last one ends."""
+    return list(accumulate(sizes, initial=0))
+
+
+def origin_of(array: da.Array, index: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(sum(sizes[:k]) for sizes, k in zip(array.chunks, index, strict=True))

@@ -1,0 +1,136 @@
+"""Label propagation on a cluster."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import torch
+from distributed import Client
+from torch import Tensor
+
+from .._checks.edges import check_num_nodes
+from .._checks.labels import (
+    as_labels,
+    as_mask,
+    check_num_classes,
+    check_score_columns,
+    label_matrix,
+    node_classes,
+)
+from .._checks.options import check_sampling
+from .._checks.tensors import counting_from, to_array
+from .._kernels.arrays import Array
+from .._labels import count_nodes, label_operator, seed_scores
+from ._inputs import checked_features, origin_of, refuse_gradients, stand_in
+from ._smoothing import propagate
+from ._tasks import Chunk, Job, Task
+
+_CLASSES_PER_CHUNK = 16
+
+
+def label_propagation(
+    client: Client,
+    y: Any,
+    edge_index: Any,
+    mask: Any = None,
+    edge_weight: Any = None,
+    *,
+    num_nodes: int | None = None,
+    alpha: float | None = None,
+    mu: float | None = None,
+    sigma: float = 0.5,
+    num_classes: int | None = None,
+    num_forests: int | None = None,
+    steps: int | None = None,
+    estimator: str | None = None,
+    tol: float | None = None,
+    directed: bool | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Any:
+    """Compute the scores of `tg_rsf.nn.RSFLabelPropagation` on a Dask cluster.
+
+    The classes are shared out like the columns in `tg_rsf.distributed.smooth`, which explains
+    `client` and `edge_index`. Arguments not listed are those of the layer.
+
+    Args:
+        y: Classes, or rows of scores, as a tensor or a Dask array. A Dask array of scores needs a
+            row for each node.
+        mask: The nodes whose labels are used, as booleans or ids. By default, all.
+
+    Returns:
+        Scores of shape `[N, num_classes]`: a tensor, or a lazy Dask array if `y` is one. The client
+        then holds a class for each node at most.
+
+    Examples:
+        With `client` a `dask.distributed.Client`:
+
+        >>> import torch
+        >>> from tg_rsf.distributed import label_propagation
+        >>> y, path = torch.tensor([0, -1, -1, 1]), torch.tensor([[0, 1, 2], [1, 2, 3]])
+        >>> label_propagation(client, y, path, directed=False).argmax(dim=1)  # doctest: +SKIP
+        tensor([0, 0, 1, 1])
+    """
+    sampling = check_sampling(num_forests, steps, estimator, tol, directed, progress)
+    sampling, operator = replace(sampling, local=True), label_operator(alpha, mu, sigma)
+    num_classes, size = check_num_classes(num_classes), check_num_nodes(num_nodes)
+    refuse_gradients(y=y)
+    with Job(client, sampling.progress) as job:
+        labels = as_labels(stand_in(y, "y"))
+        chosen = None if mask is None else as_mask(job.fetch(mask))
+        if size is None:
+            size = count_nodes(len(labels), chosen, edge_index)
+        if not isinstance(y, da.Array):
+            seeds: Any = seed_scores(labels, None, chosen, size, num_classes)
+        elif labels.dim() == 2:
+            seeds = _lazy_scores(job, checked_features(y), chosen, size, num_classes)
+        else:
+            classes, count = node_classes(as_labels(job.fetch(y)), chosen, size, num_classes)
+            seeds = _lazy_one_hot(job, classes, count, checked_features(y).dtype)
+        return propagate(job, seeds, edge_index, edge_weight, operator, sampling, seed)
+
+
+def _lazy_one_hot(job: Job, classes: Array, count: int, dtype: Any) -> da.Array:
+    chunks = da.core.normalize_chunks(
+        ("auto", _CLASSES_PER_CHUNK), (max(len(classes), 1), max(count, 1)), dtype=dtype
+    )
+    if not len(classes) * count:
+        return da.zeros((len(classes), count), dtype=dtype)
+    rows = [Task(np.asarray, part) for part in np.split(classes, np.cumsum(chunks[0][:-1], 0, int))]
+    job.start(rows)
+    columns = np.split(np.arange(count), np.cumsum(chunks[1][:-1], 0, int))
+    tasks: dict[Any, Task] = {
+        (i, j): Task(_one_hot, rows[i], columns[j], dtype)
+        for i, j in np.ndindex(len(rows), len(columns))
+    }
+    return job.array(tasks, chunks, dtype)
+
+
+def _one_hot(classes: Array, columns: Array, dtype: Any) -> Array:
+    return (classes[:, None] == columns).astype(dtype)
+
+
+def _lazy_scores(
+    job: Job, y: da.Array, mask: Tensor | None, num_nodes: int, num_classes: int | None
+) -> da.Array:
+    # A class for each row, in place of its scores, goes through the checks of the rows and mask.
+    used = node_classes(torch.zeros(len(y), dtype=torch.int8), mask, num_nodes, 1)[0] == 0
+    check_score_columns(y.shape[1], num_classes)
+    if len(y) != num_nodes:
+        raise ValueError(
+            f"'y' is a Dask array of scores for {len(y)} of the {num_nodes} nodes. Give it a row "
+            "for each node, or pass it as a tensor."
+        )
+    rows = [Task(np.asarray, part) for part in np.split(used, np.cumsum(y.chunks[0][:-1], 0, int))]
+    job.start(rows)
+    tasks = {
+        index: Task(_masked_scores, Chunk(y, *index), rows[index[0]], origin_of(y, index))
+        for index in np.ndindex(y.numblocks)
+    }
+    return job.array(tasks, y.chunks, y.dtype)
+
+
+def _masked_scores(scores: Array, used: Array, origin: tuple[int, ...]) -> Array:
+    with counting_from(*origin):
+        return to_array(label_matrix(torch.tensor(scores), torch.tensor(used), len(used), None))

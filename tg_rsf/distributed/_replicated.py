@@ -1,0 +1,149 @@
+"""Each worker holds the whole graph, and takes a share of the columns or of the forests."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.utils import parse_bytes
+from distributed import as_completed
+
+from .._checks.features import like_features
+from .._checks.options import check_estimator
+from .._checks.strength import checked_system
+from .._core.conditioning import estimator_precision
+from .._core.engine import apply_system
+from .._core.estimator import Plan, apply_estimator
+from .._core.forests import walk_of
+from .._core.plan import Sampling, make_plan
+from .._core.system import System, build_system
+from .._core.team import Team
+from .._graph import snapshot
+from .._kernels.arrays import Array
+from ._inputs import Request, checked_matrix, origin_of
+from ._tasks import Chunk, Job, Task, until_cancelled
+
+# A product costs about the same for any number of columns up to this.
+_FEW_COLUMNS = 16
+# A task holds its columns several times over, and a worker has the next ones waiting.
+_CHUNKS_IN_MEMORY = 24
+
+
+@dataclass(frozen=True)
+class _Share:
+    """The forests of one task. Without a plan, the task works to a tolerance."""
+
+    sampling: Sampling
+    seed: int
+    plan: Plan | None = None
+    forests: range = range(0)
+
+
+def propagate(job: Job, x: Any, edge_index: Any, edge_weight: Any, request: Request) -> Any:
+    graph = snapshot(edge_index, job.fetch(edge_weight), len(x), request.sampling.directed)
+    sampling = replace(request.sampling, directed=graph.directed)
+    check_estimator(sampling)
+    adjacency, strength, team = graph._adjacency, request.strength(len(x)), Team()
+    system = checked_system(adjacency, strength)
+    lazy, num_columns = isinstance(x, da.Array), math.prod(x.shape[1:])
+    if not len(x) * num_columns:
+        return da.zeros_like(x) if lazy else x.new_zeros(x.shape)
+    matrix = None if lazy else checked_matrix(x, ())[0]
+
+    whole = _Share(sampling, request.seed)
+    if sampling.samples:
+        walk_of(system)
+    if sampling.tol is None:
+        plan = team.run(lambda: make_plan(system, sampling, team), adjacency.size)
+        whole = _Share(sampling, request.seed, plan, range(plan.num_forests))
+
+    on_workers = Task(build_system, replace(adjacency, derived={}, last_system=None), strength)
+    job.start([on_workers])
+    if matrix is None:
+        return _lazily(job, x, on_workers, whole)
+    return like_features(_at_once(job, matrix, on_workers, whole), x)
+
+
+def _width(job: Job, num_columns: int, column_bytes: int, whole: _Share, least: int) -> int:
+    """Columns for one task: as many as fit, but few enough to give each thread its equal part."""
+    budget = parse_bytes(dask.config.get("array.chunk-size"))
+    for worker in job.client.scheduler_info()["workers"].values():
+        if worker["memory_limit"]:
+            budget = min(budget, worker["memory_limit"] // worker["nthreads"] // _CHUNKS_IN_MEMORY)
+    most, seats = max(budget // column_bytes, 1), len(job.seats)
+    most -= most % least if most > least else 0
+    width = math.ceil(num_columns / (seats * math.ceil(num_columns / (seats * most))))
+    return min(most, width if whole.plan is None else math.ceil(width / least) * least)
+
+
+def _shares(job: Job, whole: _Share, num_pieces: int) -> list[_Share]:
+    """Share out the forests among the threads that the columns leave idle."""
+    count = min(len(job.seats) // num_pieces, len(whole.forests))
+    if count < 2:
+        return [whole]
+    cuts = [len(whole.forests) * k // count for k in range(count + 1)]
+    return [replace(whole, forests=range(*ends)) for ends in pairwise(cuts)]
+
+
+def _at_once(job: Job, matrix: Array, system: Task, whole: _Share) -> Array:
+    width = _width(job, matrix.shape[1], matrix[:, 0].nbytes, whole, _FEW_COLUMNS)
+    columns = range(0, matrix.shape[1], width)
+    shares = _shares(job, whole, len(columns))
+    first_column: dict[Any, int] = {}
+    for column in columns:
+        piece = np.ascontiguousarray(matrix[:, column : column + width])
+        for share in shares:
+            # Left to itself, Dask would queue all the tasks where the graph already is.
+            seat = job.seats[len(first_column) % len(job.seats)]
+            (future,) = job.start([Task(_smooth, system, piece, (0, column), share)], seat)
+            first_column[future] = column
+
+    out, job.progress.total = np.zeros_like(matrix), len(first_column)
+    # Sums are taken in a fixed order, so that a seed repeats to the last bit.
+    in_order = len(shares) > 1
+    for future in [*first_column] if in_order else as_completed(first_column, job.client.loop):
+        column = first_column.pop(future)
+        out[:, column : column + width] += future.result()
+        future.release()
+        job.progress.advance()
+    return out
+
+
+def _lazily(job: Job, x: da.Array, system: Task, whole: _Share) -> da.Array:
+    chunks: list[Any] = [-1] * x.ndim
+    if x.ndim > 1:
+        least = max(_FEW_COLUMNS // math.prod(x.shape[2:]), 1)
+        width, given = _width(job, x.shape[1], x.nbytes // x.shape[1], whole, least), x.chunksize[1]
+        # Whole chunks of a store, where they fit, are read only once.
+        chunks[1] = width - width % given if given < width else width
+    x = x.rechunk(tuple(chunks))
+    shares, tasks = _shares(job, whole, x.npartitions), {}
+    for index in np.ndindex(x.numblocks):
+        origin = origin_of(x, index)
+        parts = [Task(_smooth, system, Chunk(x, *index), origin, share) for share in shares]
+        tasks[index] = Task(_add_up, parts, x.dtype)
+    return job.array(tasks, x.chunks, x.dtype)
+
+
+def _smooth(system: System, chunk: Array, origin: tuple[int, ...], share: _Share) -> Array:
+    matrix, peak = checked_matrix(chunk, origin)
+
+    def work(team: Team) -> Array:
+        plan, seed = share.plan, share.seed
+        if plan is None:
+            return apply_system(system, matrix, peak, share.sampling, seed, team)
+        dtype = estimator_precision(system, matrix.dtype, peak)
+        out = apply_estimator(system, plan, matrix, seed, team, dtype, indices=share.forests)
+        # The estimate is an affine function of the forests' mean, so shares add up.
+        if len(share.forests) < plan.num_forests:
+            out *= len(share.forests) / plan.num_forests
+        return out
+
+    return until_cancelled(work).reshape(chunk.shape)
+
+
+def _add_up(parts: list[Array], dtype: Any) -> Array:
+    return sum(parts[1:], parts[0]).astype(dtype, copy=False)

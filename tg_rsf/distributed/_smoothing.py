@@ -1,0 +1,85 @@
+"""Smoothing on a cluster, and the choice between its two modes."""
+
+from typing import Any
+
+from distributed import Client
+
+from .._checks.options import (
+    check_reachable,
+    check_sampling,
+    check_seed,
+    seed_tensor,
+)
+from .._core.plan import Sampling
+from .._propagation import Operator, choose_operator
+from . import _replicated
+from ._inputs import Request, checked_features, refuse_gradients, stand_in
+from ._tasks import Job
+
+
+def smooth(
+    client: Client,
+    x: Any,
+    edge_index: Any,
+    edge_weight: Any = None,
+    *,
+    q: Any = None,
+    alpha: Any = None,
+    add_self_loops: bool = True,
+    num_forests: int | None = None,
+    steps: int | None = None,
+    estimator: str | None = None,
+    tol: float | None = None,
+    directed: bool | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Any:
+    """Compute `tg_rsf.smooth` on a Dask cluster, for features or a graph too large for one machine.
+
+    A seed gives the same forests as on one machine, and the same result up to rounding, whatever
+    the workers and the chunks. There are no gradients. Arguments not listed are those of
+    `tg_rsf.smooth`.
+
+    Args:
+        client: The cluster's client.
+        x: Features with the nodes first, as a tensor or a Dask array.
+        edge_index: Any form that one machine accepts is sent whole to each worker.
+        edge_weight: One non-negative weight for each edge, as a tensor or a Dask array.
+
+    Returns:
+        A tensor, or a lazy Dask array if `x` is one. That array keeps the prepared graph on the
+        workers for as long as it lives.
+
+    Examples:
+        With `client` a `dask.distributed.Client`:
+
+        >>> import dask.array as da, numpy as np, tg_rsf
+        >>> x, path = da.from_array(np.array([8.0, 0.0, 0.0])), np.array([[0, 1], [1, 2]])
+        >>> z = tg_rsf.distributed.smooth(client, x, path, directed=False, seed=0)  # doctest: +SKIP
+        >>> z.compute().round()  # doctest: +SKIP
+        array([5., 2., 1.])
+    """
+    sampling = check_sampling(num_forests, steps, estimator, tol, directed, progress)
+    refuse_gradients(x=x, q=q, alpha=alpha)
+    with Job(client, sampling.progress) as job:
+        operator = choose_operator(job.fetch(q), alpha, add_self_loops)
+        return propagate(job, x, edge_index, edge_weight, operator, sampling, seed)
+
+
+def propagate(
+    job: Job,
+    x: Any,
+    edge_index: Any,
+    edge_weight: Any,
+    operator: Operator,
+    sampling: Sampling,
+    seed: Any,
+) -> Any:
+    x = checked_features(x)
+    refuse_gradients(edge_index=edge_index, edge_weight=edge_weight)
+    check_reachable(sampling.tol, stand_in(x, "x").dtype)
+    # Work that needs no seed leaves torch's generator alone.
+    bits = seed_tensor(seed if sampling.samples else check_seed(seed) or 0)
+    request = Request(operator, sampling, int(bits))
+    edge_index = job.fetch(edge_index)
+    return _replicated.propagate(job, x, edge_index, edge_weight, request)
