@@ -159,6 +159,24 @@ def test_the_error_curve_matches_a_dense_solve():
     assert min(ax.lines[0].get_xdata()) > 0
 
 
+def test_the_selection_curve_marks_its_lowest_point():
+    noisy = POS[:, 0] + torch.randn(20)
+    choice = tg_rsf.select_q(noisy, EDGES, noise_std=1.0, candidates=[1e3, 1e-3, 2.0, 4.0])
+    ax = plot.selection(choice, ax=new_axes())
+    curve, mark = ax.lines
+    assert list(curve.get_xdata()) == [1e-3, 2.0, 4.0, 1e3]
+    assert list(curve.get_ydata()) == choice.scores.tolist()
+    assert mark.get_xdata()[0] == curve.get_xdata()[curve.get_ydata().argmin()]
+    assert ax.get_ylabel() == "SURE"
+
+
+def test_blank_nodes_stay_in_view():
+    x = torch.full((20,), torch.nan)
+    x[7] = 1.0
+    ax = plot.signal(x, POS, edge_index=EDGES, ax=new_axes())
+    assert all(ax.viewLim.contains(*point) for point in POS.tolist())
+
+
 def test_the_default_is_the_current_axes():
     plt.switch_backend("agg")
     figure, ax = plt.subplots()

@@ -95,6 +95,8 @@ class Canvas:
         self.ax.set_aspect("equal")
         self.ax.set_axis_off()
         if self.shape is None:
+            # Nodes that are left blank still need their room.
+            self.ax.update_datalim(self.xy[placed])
             self.ax.margins(0.02 + 0.5 * self.spacing / max(min(width, height), 72))
         if ends is not None:
             self.lines(*ends, color="0.82", linewidth=min(self.spacing / 20, 1.0), zorder=0.5)

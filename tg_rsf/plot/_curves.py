@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -15,6 +14,7 @@ from .._checks.features import as_features
 from .._checks.options import check_num_forests
 from .._checks.tensors import to_array
 from .._graph import snapshot
+from .._selection import QSelection
 from .._smoothing import exact, smooth
 from ._canvas import axes_or_current
 
@@ -91,20 +91,27 @@ def error(
     return ax
 
 
-def selection(result: Any, *, ax: Axes | None = None) -> Axes:
+def selection(result: QSelection, *, ax: Axes | None = None) -> Axes:
     """Draw the score of each q that `tg_rsf.select_q` tried, and mark the one that it chose.
 
     Args:
         result: What `tg_rsf.select_q` returned.
         ax: Where to draw. By default, the current axes.
+
+    Examples:
+        >>> import torch, tg_rsf.plot
+        >>> from matplotlib.figure import Figure
+        >>> from torch_geometric.utils import grid
+        >>> edge_index, pos = grid(20, 20)
+        >>> noisy = (pos[:, 0] / 3).sin() + 0.3 * torch.randn(400)
+        >>> choice = tg_rsf.select_q(noisy, edge_index, noise_std=0.3)
+        >>> ax = tg_rsf.plot.selection(choice, ax=Figure().gca())
     """
-    if not all(hasattr(result, name) for name in ("q", "candidates", "scores", "criterion")):
+    if not isinstance(result, QSelection):
         raise TypeError(f"'result' is a {type(result).__name__}. Pass that of tg_rsf.select_q.")
-    candidates, scores = to_array(result.candidates), to_array(result.scores)
-    order, ax = np.argsort(candidates), axes_or_current(ax)
-    (curve,) = ax.plot(candidates[order], scores[order], marker=".")
-    chosen = float(result.q)
-    ax.axvline(chosen, color=curve.get_color(), linestyle="--", label=f"q = {chosen:.3g}")
+    ax = axes_or_current(ax)
+    (curve,) = ax.plot(to_array(result.candidates), to_array(result.scores), marker=".")
+    ax.axvline(result.q, color=curve.get_color(), linestyle="--", label=f"q = {result.q:.3g}")
     ax.set(xscale="log", xlabel="q", ylabel=result.criterion.upper())
     ax.legend()
     return ax

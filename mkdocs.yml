@@ -1,0 +1,44 @@
+site_name: tg_rsf
+# So that the built pages open from disk, with no server and no network.
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: "*.py"
+
+nav:
+  - Overview: index.md
+  - The method: method.md
+  - Reference: reference.md
+
+validation:
+  links:
+    anchors: warn
+    unrecognized_links: warn
+
+markdown_extensions:
+  - pymdownx.highlight:
+      noclasses: true
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_section_style: list
+            members_order: source
+            filters: ["!^_"]
+            docstring_options:
+              # Some docstrings describe options that are passed on, or a result with no type.
+              warn_missing_types: false
