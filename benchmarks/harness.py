@@ -1,5 +1,6 @@
 """Graphs, timing and tables for the benchmarks."""
 
+import argparse
 import os
 import time
 import warnings
@@ -98,3 +99,16 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     print(f"\n{title}\n")
     for row in [header, ["---"] * len(header), *rows]:
         print(f"| {' | '.join(map(cell, row))} |", flush=True)
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all, each starting with one thread."""
+    names = [part.__name__ for part in parts]
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(names)}")
+    chosen = parser.parse_args().parts or names
+    if unknown := set(chosen) - set(names):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    for name in chosen:
+        torch.set_num_threads(1)
+        parts[names.index(name)]()

@@ -5,6 +5,7 @@ instead, since a custom op gives zeros under `jvp`, and could not hand its graph
 pass. Both share one backward formula.
 """
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -211,6 +212,10 @@ class _Propagate(torch.autograd.Function):
                 "Loop over the others, and pass a 'seed' or randomness='same'."
             )
         return _Propagate.apply(x.movedim(in_dims[0], 1), *arguments), 1
+
+
+# `apply` asks for this at every call, which is a tenth of the work on a small graph.
+vars(_Propagate.forward)["__signature__"] = inspect.signature(_Propagate.forward)
 
 
 def apply_operator(x: Tensor, system: tuple[Any, ...], settings: Settings) -> Tensor:

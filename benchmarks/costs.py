@@ -1,0 +1,152 @@
+"""What a forest, a second thread, a Graph, a small graph, a first call and Ctrl-C cost."""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from harness import (
+    DATA,
+    best_times,
+    edge_index_of,
+    gaussian,
+    grid_graph,
+    named_graph,
+    print_table,
+    random_graph,
+    run_parts,
+)
+from torch_geometric.data import Data
+from torch_geometric.nn import APPNP
+from torch_geometric.nn.conv.gcn_conv import gcn_norm
+from torch_geometric.utils import to_torch_csr_tensor
+
+import tg_rsf
+
+FIRST_CALL = """
+import time, torch, tg_rsf
+ids = torch.arange(5000)
+x, edge_index = torch.randn(5000, 128), torch.stack([ids, ids.roll(1)])
+start = time.perf_counter()
+tg_rsf.smooth(x, edge_index, alpha=0.1, directed=False)
+print(time.perf_counter() - start)
+"""
+
+
+def forest() -> None:
+    rows = []
+    for label, matrix in [
+        ("random, 10⁵ nodes", random_graph(10**5)),
+        ("random, 10⁶ nodes", random_graph(10**6)),
+        ("1000 × 1000 grid", grid_graph(1000)),
+    ]:
+        laplacian = (scipy.sparse.diags_array(matrix.sum(axis=1)) - matrix).tocsr()
+        graph, y = tg_rsf.Graph(matrix), gaussian(matrix.shape[0], dtype=torch.float64)
+        ours = partial(tg_rsf.smooth, y, graph, q=1.0, steps=0, num_forests=1)
+        seconds = best_times({"ours": ours, "scipy": partial(laplacian.dot, y.numpy())}, 15)
+        rows.append([label, 1e3 * seconds["ours"], seconds["ours"] / seconds["scipy"]])
+    print_table("One forest and its average, q = 1", ["graph", "ms", "in SciPy's L·y"], rows)
+
+
+def threads() -> None:
+    def on(count: int, x: torch.Tensor, graph: tg_rsf.Graph) -> None:
+        torch.set_num_threads(count)
+        tg_rsf.smooth(x, graph, alpha=0.1, progress=False)
+
+    def two_calls(x: torch.Tensor, graph: tg_rsf.Graph) -> None:
+        """Two calls that share nothing and never wait show what the machine's second core adds."""
+        other = pool.submit(on, 1, x, graph)
+        on(1, x, graph)
+        other.result()
+
+    rows, pool = [], ThreadPoolExecutor(1)
+    graphs = [*map(named_graph, ["pubmed", "github", "cnr2000"])]
+    for label, matrix in [*graphs, ("random, 3·10⁵ nodes", random_graph(300_000))]:
+        graph, gains = tg_rsf.Graph(matrix), []
+        for columns in (1, 128):
+            x = gaussian(graph.num_nodes, columns)
+            jobs: dict[int, Any] = {count: partial(on, count, x, graph) for count in (1, 2)}
+            jobs[0] = partial(two_calls, x, graph)
+            seconds = best_times(jobs, int(np.clip(3e7 / x.numel(), 2, 10)))
+            gains += [seconds[1] / seconds[2], 2 * seconds[1] / seconds[0]]
+        rows.append([label, *gains])
+    header = ["graph", "1 column", "two separate calls", "128 columns", "two separate calls"]
+    print_table("Two threads against one, alpha = 0.1", header, rows)
+
+
+def build() -> None:
+    def pygs(edge_index: torch.Tensor, size: int) -> None:
+        to_torch_csr_tensor(*gcn_norm(edge_index, num_nodes=size), size)
+
+    rows = []
+    for label, matrix in map(named_graph, ["pubmed", "astroph", "github", "cnr2000"]):
+        ordered, size = edge_index_of(matrix), matrix.shape[0]
+        ratios = []
+        for edge_index in (ordered, ordered[:, torch.randperm(ordered.size(1))]):
+            ours = partial(tg_rsf.Graph, edge_index, num_nodes=size)
+            seconds = best_times({"ours": ours, "pyg": partial(pygs, edge_index, size)}, 3)
+            ratios.append(seconds["pyg"] / seconds["ours"])
+        rows.append([label, *ratios])
+    title = "Graph: times faster than gcn_norm and a conversion to CSR"
+    print_table(title, ["graph", "sorted edges", "shuffled edges"], rows)
+
+
+def small() -> None:
+    label, matrix = "188 generated graphs", scipy.sparse.block_diag([random_graph(18, 1.2)] * 188)
+    starts = np.arange(189) * 18
+    if (DATA / "mutag.npz").exists():
+        label, matrix = named_graph("mutag")
+        starts = np.searchsorted(np.load(DATA / "mutag.npz")["batch"], np.arange(189))
+    blocks = [matrix.tocsr()[a:b, a:b] for a, b in pairwise(starts)]
+    graphs = [Data(x=gaussian(b.shape[0], 7), edge_index=edge_index_of(b)) for b in blocks]
+    ours, appnp = tg_rsf.transforms.RSFPropagate(alpha=0.1), APPNP(K=10, alpha=0.1)
+    jobs = {
+        "RSFPropagate": lambda: [ours(data) for data in graphs],
+        "APPNP(K=10)": lambda: [appnp(data.x, data.edge_index) for data in graphs],
+    }
+    rows = [[name, 1e6 * seconds / 188] for name, seconds in best_times(jobs, 10).items()]
+    print_table(f"{label}, one at a time", ["method", "µs a graph"], rows)
+
+
+def start() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-c", FIRST_CALL]
+        rows = [
+            [label, float(subprocess.check_output(command, env=environment))]
+            for label in ("the first ever", "a later one")
+        ]
+    print_table("From the imports to the first result", ["process", "seconds"], rows)
+
+
+def interrupt() -> None:
+    def press() -> None:
+        pressed.append(time.perf_counter())
+        os.kill(os.getpid(), signal.SIGINT)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    edge_index, x = edge_index_of(random_graph(10**6)), gaussian(10**6, 32)
+    pressed: list[float] = []
+    delays = []
+    for wait in np.linspace(0.05, 3, 8):
+        threading.Timer(wait, press).start()
+        try:
+            tg_rsf.smooth(x, edge_index, alpha=1e-3)
+        except KeyboardInterrupt:
+            delays.append(time.perf_counter() - pressed[-1])
+    rows = [["random, 10⁶ nodes, from edge_index", 1e3 * max(delays)]]
+    print_table("Ctrl-C at eight moments of a call", ["graph", "longest wait, ms"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, forest, threads, build, small, start, interrupt)

@@ -1,0 +1,107 @@
+"""Other ways to reach APPNP's limit, z = alpha x + (1 - alpha) A z, each written for speed.
+
+An iteration is a generator that yields its estimate after every sparse product.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from harness import relative_error
+from torch import Tensor
+
+from tg_rsf import Graph
+from tg_rsf._core.blocks import Blocks
+from tg_rsf._core.conditioning import typical_stop
+from tg_rsf._core.estimator import iterate
+from tg_rsf._core.system import Teleport, build_system
+from tg_rsf._core.team import Team
+
+Iteration = Callable[[], Iterator[Tensor]]
+
+
+def normalised(matrix: Any) -> scipy.sparse.csr_array:
+    """What `gcn_norm` gives."""
+    looped = matrix + scipy.sparse.eye_array(matrix.shape[0])
+    scale = scipy.sparse.diags_array(looped.sum(axis=1) ** -0.5)
+    return scipy.sparse.csr_array(scale @ looped @ scale)
+
+
+def power(matrix: Tensor, x: Tensor, alpha: float, start: float) -> Iterator[Tensor]:
+    """APPNP starts from x. On noise, alpha x is the better start."""
+    z, spare = start * x, torch.empty_like(x)
+    while True:
+        z, spare = torch.addmm(x, matrix, z, beta=alpha, alpha=1 - alpha, out=spare), z
+        yield z
+
+
+def chebyshev_weights(radius: float) -> Iterator[float]:
+    weight = 2.0
+    while True:
+        weight = 1 / (1 - radius**2 * weight / 4)
+        yield weight
+
+
+def chebyshev(matrix: Tensor, x: Tensor, alpha: float) -> Iterator[Tensor]:
+    z, previous = alpha * x, torch.zeros_like(x)
+    for weight in chebyshev_weights(1 - alpha):
+        previous.addmm_(matrix, z, beta=1 - weight, alpha=weight * (1 - alpha))
+        z, previous = previous.add_(x, alpha=weight * alpha), z
+        yield z
+
+
+def conjugate_gradients(shifted: Tensor, rhs: Tensor, scale: float) -> Iterator[Tensor]:
+    """Solve `shifted @ z = scale * rhs`.
+
+    All columns share their scalars, which on similar columns costs no iterations and lets BLAS do
+    the vector work.
+    """
+    z, product, residual = torch.zeros_like(rhs), torch.empty_like(rhs), scale * rhs
+    direction = residual.clone()
+    square = float(residual.view(-1).dot(residual.view(-1)))
+    while True:
+        product.addmm_(shifted, direction, beta=0)
+        length = square / float(direction.view(-1).dot(product.view(-1)))
+        yield z.add_(direction, alpha=length)
+        residual.sub_(product, alpha=length)
+        before, square = square, float(residual.view(-1).dot(residual.view(-1)))
+        torch.add(residual, direction, alpha=square / before, out=direction)
+
+
+def errors_until(
+    iteration: Iteration, truth: Tensor, error: float, most: int = 3000
+) -> list[float]:
+    """The error after each product, up to the first that is as small as `error`."""
+    errors = []
+    for z in itertools.islice(iteration(), most):
+        errors.append(relative_error(z, truth))
+        if errors[-1] <= error:
+            return errors
+    raise RuntimeError(f"{iteration} did not reach an error of {error:g}")
+
+
+def stopped_at(iteration: Iteration, products: int) -> Callable[[], Tensor]:
+    return lambda: next(itertools.islice(iteration(), products - 1, None))
+
+
+def our_chebyshev(graph: Graph, x: Tensor, alpha: float, products: int) -> Tensor:
+    """Chebyshev's iteration on our kernels, with the means taken out as in `smooth`."""
+    system = build_system(graph._adjacency, Teleport(alpha, 0.5, True))
+    team = Team(torch.get_num_threads())
+    lowest, highest = typical_stop(system, team), 2 - system.least_stop
+    centre, radius = (highest + lowest) / 2, (highest - lowest) / (highest + lowest)
+    weights = itertools.islice(chebyshev_weights(radius), products)
+    steps = tuple((weight / centre, weight - 1) for weight in weights)
+
+    def solve_block(space: Any, panels: Any) -> Any:
+        means = space.component_means(panels[0], system.total)
+        space.remove_means(panels[0], means)
+        solution, _ = iterate(space, panels, panels[0], 1 / centre, steps)
+        return solution, means - space.component_means(solution, system.q)
+
+    blocks = Blocks(system, x.numpy(), np.dtype(np.float32), 3, team)
+    return torch.from_numpy(team.run(partial(blocks.run, False, solve_block), 0))

@@ -1,0 +1,155 @@
+"""Race `smooth`, with its defaults, against each peer stopped at the same error."""
+
+import argparse
+import bisect
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
+
+import peers
+import scipy.sparse
+import torch
+from harness import (
+    best_times,
+    edge_index_of,
+    gaussian,
+    named_graph,
+    print_table,
+    relative_error,
+    torch_csr,
+)
+from torch_geometric.nn import APPNP
+from torch_geometric.nn.conv.gcn_conv import gcn_norm
+from torch_geometric.utils import to_torch_csr_tensor
+
+import tg_rsf
+
+COLUMNS = {"pubmed": 128, "astroph": 128, "github": 128, "cnr2000": 32}
+OURS, NO_FORESTS = "smooth", "our kernels, no forests"
+PEERS = ["APPNP", "power iteration", "Chebyshev", "conjugate gradients"]
+BEST = "the better of those two"
+RAW = "the same, both from edge_index"
+# These two take minutes in full, and all their iterations cost the same.
+TIMED_ITERATIONS = {"APPNP": 1, "power iteration": 8}
+
+
+@dataclass
+class Heat:
+    """One graph and alpha: the seconds to equal error, and each peer's errors on the way."""
+
+    label: str
+    error: float
+    seconds: dict[str, float]
+    errors: dict[str, list[float]]
+    our_curve: list[tuple[float, float]]
+
+    def ratio(self, peer: str) -> float:
+        best = min(self.seconds["Chebyshev"], self.seconds["conjugate gradients"])
+        if peer == RAW:
+            return (best + self.seconds["gcn_norm and CSR"]) / self.seconds["smooth, raw"]
+        return (best if peer == BEST else self.seconds[peer]) / self.seconds[OURS]
+
+
+def run_heat(label: str, matrix: Any, x: torch.Tensor, alpha: float, rounds: int) -> Heat:
+    edge_index, size = edge_index_of(matrix), len(x)
+    graph = tg_rsf.Graph(edge_index, num_nodes=size)
+    truth = tg_rsf.exact(x, graph, alpha=alpha, tol=1e-4)
+    smooth = partial(tg_rsf.smooth, x, alpha=alpha, seed=0)
+    error = relative_error(smooth(graph), truth)
+
+    normalised = peers.normalised(matrix)
+    csr, shifted = map(
+        torch_csr, (normalised, scipy.sparse.eye_array(size) - (1 - alpha) * normalised)
+    )
+    iterations = {
+        "APPNP": partial(peers.power, csr, x, alpha, 1.0),
+        "power iteration": partial(peers.power, csr, x, alpha, alpha),
+        "Chebyshev": partial(peers.chebyshev, csr, x, alpha),
+        "conjugate gradients": partial(peers.conjugate_gradients, shifted, x, alpha),
+    }
+    errors = {name: peers.errors_until(it, truth, error) for name, it in iterations.items()}
+    timed = {name: min(len(errors[name]), TIMED_ITERATIONS.get(name, 10**9)) for name in PEERS}
+    jobs: dict[Any, Any] = {n: peers.stopped_at(iterations[n], timed[n]) for n in PEERS}
+
+    normalise = partial(gcn_norm, edge_index, num_nodes=size)
+    jobs["APPNP"] = partial(APPNP(timed["APPNP"], alpha, normalize=False), x, *normalise())
+    jobs["gcn_norm and CSR"] = lambda: to_torch_csr_tensor(*normalise(), size)
+    plain = partial(peers.our_chebyshev, graph, x, alpha)
+    products = bisect.bisect(
+        range(len(errors["Chebyshev"]) + 8),
+        False,
+        1,
+        key=lambda k: relative_error(plain(k), truth) <= error,
+    )
+    jobs |= {NO_FORESTS: partial(plain, products), "smooth, raw": partial(smooth, edge_index)}
+    jobs[OURS] = partial(smooth, graph)
+    seconds = best_times(jobs, rounds)
+    for name in PEERS:
+        seconds[name] *= len(errors[name]) / timed[name]
+
+    others = {
+        k: partial(smooth, graph, num_forests=4, steps=round(k / alpha**0.5)) for k in (0.6, 1, 2)
+    }
+    curve = [
+        (time, relative_error(others[k](), truth)) for k, time in best_times(others, 2).items()
+    ]
+    return Heat(label, error, seconds, errors, sorted([*curve, (seconds[OURS], error)]))
+
+
+def report(alpha: float, heats: list[Heat]) -> None:
+    rows: list[list[Any]] = [
+        ["error of smooth", *(f"{heat.error:.2%}" for heat in heats), ""],
+        ["time of smooth, ms", *(1000 * heat.seconds[OURS] for heat in heats), ""],
+    ]
+    for peer in [*PEERS, BEST, RAW, NO_FORESTS]:
+        ratios = [heat.ratio(peer) for heat in heats]
+        rows.append([peer, *ratios, geometric_mean(ratios)])
+    header = [f"alpha = {alpha}", *(heat.label for heat in heats), "geometric mean"]
+    print_table(
+        f"Times faster than each peer, on {torch.get_num_threads()} thread(s)", header, rows
+    )
+
+
+def draw(results: dict[float, list[Heat]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    rows, columns = len(results), len(next(iter(results.values())))
+    figure = Figure((3 * columns, 2.6 * rows + 0.4), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, sharey=True)
+    for row, (alpha, heats) in zip(grid, results.items(), strict=True):
+        for axes, heat in zip(row, heats, strict=True):
+            for name, errors in heat.errors.items():
+                each = heat.seconds[name] / len(errors)
+                axes.loglog([each * (k + 1) for k in range(len(errors))], errors, label=name)
+            axes.loglog(*zip(*heat.our_curve, strict=True), "k.-", label="smooth, by steps")
+            axes.plot(heat.seconds[OURS], heat.error, "k*", ms=12, label="smooth, default")
+            axes.set(title=f"{heat.label}, α = {alpha}", xlabel="seconds", ylim=(3e-4, 1))
+        row[0].set_ylabel("relative error")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.savefig(path, dpi=80)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--graphs", nargs="+", default=list(COLUMNS), choices=COLUMNS)
+    parser.add_argument("--alphas", nargs="+", type=float, default=[0.1, 0.01])
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--picture", type=Path, default=Path("race.png"))
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    results: dict[float, list[Heat]] = {}
+    for alpha in arguments.alphas:
+        results[alpha] = []
+        for name in arguments.graphs:
+            label, matrix = named_graph(name)
+            x = gaussian(matrix.shape[0], COLUMNS[name])
+            results[alpha].append(run_heat(label, matrix, x, alpha, arguments.rounds))
+        report(alpha, results[alpha])
+    draw(results, arguments.picture)
+
+
+if __name__ == "__main__":
+    main()
