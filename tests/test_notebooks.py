@@ -22,7 +22,8 @@ def run(monkeypatch):
     def printed(path):
         outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
         text = "".join(output.get("text", "") for output in outputs)
-        assert "Warning" not in text
+        # Importing tqdm in a notebook warns unless ipywidgets is installed.
+        assert not re.search(r"(?<!Tqdm)Warning:", text)
         return text
 
     return printed
