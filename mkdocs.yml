@@ -8,6 +8,7 @@ exclude_docs: "*.py"
 
 nav:
   - Overview: index.md
+  - Coming from PyG: pyg.md
   - The method: method.md
   - Reference: reference.md
 
