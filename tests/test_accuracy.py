@@ -57,8 +57,8 @@ def test_temperatures_in_kelvin(real_graph, dtype):
     data = real_graph("molene")
     x, edges = data.x.to(dtype), (data.edge_index, data.edge_weight)
     truth = tg_rsf.exact(x.double(), *edges, q=1.0)
-    error = tg_rsf.smooth(x, *edges, q=1.0, seed=0) - truth
-    assert error.norm() < 0.02 * (truth - truth.mean(0)).norm()
+    errors = [(tg_rsf.smooth(x, *edges, q=1.0, seed=seed) - truth).norm() for seed in range(100)]
+    assert max(errors) < 0.02 * (truth - truth.mean(0)).norm()
 
 
 @pytest.mark.parametrize(("name", "known"), [("cora", 71.3), ("citeseer", 49.9), ("pubmed", 71.2)])

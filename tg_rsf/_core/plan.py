@@ -46,6 +46,8 @@ def _chosen_steps(stop: float, lopsided: bool, by_root: bool, sampling: Sampling
         steps = (1.3 - 0.4 * math.log(stop)) / stop
     else:
         steps = (0.9 - 0.135 * math.log(stop)) / math.sqrt(stop) * (1.4 if by_root else 1.0)
+    # With two, a small graph's error varies too much from seed to seed.
+    steps = max(steps, 3.0)
     needed = math.ceil(steps * (1.5 if lopsided else 1.0) * (2.0 if sampling.local else 1.0))
     if needed > _MOST_CHOSEN_STEPS and sampling.tol is None:
         warnings.warn(

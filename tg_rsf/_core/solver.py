@@ -33,9 +33,10 @@ class _Bounds:
         self.to_input = np.divide(1.0, enter, out=np.zeros_like(enter), where=enter > 1e-100) ** 2
         self.sizes = np.bincount(system.adjacency.component)[:, None]
         self.leave_sums = system.sum_components(leave)[:, None]
-        self.wobble = leave - (self.leave_sums / self.sizes)[system.adjacency.component, 0]
-        self.wobble_squares = system.sum_components(self.wobble**2)[:, None]
+        wobble = leave - (self.leave_sums / self.sizes)[system.adjacency.component, 0]
+        self.wobble_squares = system.sum_components(wobble**2)[:, None]
         self.uneven = leave.min() < leave.max()
+        self.leave_wobble = leave * wobble
         stop = system.stop
         if system.adjacency.directed or conditioning.is_lopsided(system):
             stop = 1.0 / conditioning.walk_lengths(system, team, adjoint)
@@ -61,7 +62,10 @@ class _Block:
         exponent = np.maximum(exponent, np.finfo(space.dtype).minexp + 2)
         self.unit = np.ldexp(1.0, exponent * (np.abs(exponent) > _SAFE_EXPONENT))
         self._scale(rhs, 1.0 / self.unit)
-        self.input_size = np.sqrt(space.dot(rhs, rhs, bounds.to_input))
+        # Whether rounding can make the residual's recurrence drift enough to matter.
+        self.drifts = self.tol * bounds.lowest < 200 * np.finfo(space.dtype).eps
+        self.input_size = np.sqrt(space.dot(rhs, rhs, bounds.to_input)) if self.drifts else 0.0
+        self.last_allowed = np.zeros(space.width)
         self.means = np.zeros((space.adjacency.num_components, space.width))
         if not goal.local and not (space.adjacency.directed and space.adjoint):
             self.means = space.component_means(rhs, space.system.total)
@@ -78,7 +82,7 @@ class _Block:
         sums = space.component_sums(solution, bounds.leave)
         spread = square - (sums**2 / bounds.sizes).sum(axis=0)
         if bounds.uneven:
-            cross = space.component_sums(solution, bounds.leave * bounds.wobble)
+            cross = space.component_sums(solution, bounds.leave_wobble)
             spread += (means * (2 * cross + means * bounds.wobble_squares)).sum(axis=0)
         spread = np.maximum(spread, 0.0)
         whole = spread + ((sums + means * bounds.leave_sums) ** 2 / bounds.sizes).sum(axis=0)
@@ -89,7 +93,8 @@ class _Block:
         """The error that meets `tol`, or rounding, or `fallback` times the whole result."""
         spread, whole = self.sizes()
         rounding = max(self.rounding, fallback) * whole + 1e-14 * self.input_size
-        return np.maximum(self.tol / (1 + self.tol) * spread, rounding)
+        self.last_allowed = np.maximum(self.tol / (1 + self.tol) * spread, rounding)
+        return self.last_allowed
 
     def solve_directed(self) -> Array:
         to_error = max(self.bounds.peak_to_error, 1e-200)
@@ -102,22 +107,23 @@ class _Block:
         """Run conjugate gradients, again from the true residual if it drifts; bound the error."""
         space, bounds = self.space, self.bounds
         rhs, solution, residual, spare, _ = self.panels
-        allowed, ceiling = np.zeros(space.width), np.full(space.width, np.inf)
+        ceiling = None if from_zero else np.full(space.width, np.inf)
+        growth = 2 * max(self.tol, self.rounding)
 
         def error_of(panel: Panel) -> Array:
             weight = space.system.total / bounds.floor
             return np.sqrt(bounds.energy_to_error * space.dot(panel, panel, weight))
 
         def settled(energy: Array) -> Array:
-            nonlocal allowed, ceiling
+            nonlocal ceiling
             error = np.sqrt(bounds.energy_to_error * energy)
             # Measuring the result costs passes, so wait until it could have grown enough.
-            if ((error > _MARGIN * allowed) & (error <= _MARGIN * ceiling)).any():
-                allowed = self.allowed()
-                ceiling = allowed + 2 * max(self.tol, self.rounding) * error
-            return error <= _MARGIN * allowed
+            if ceiling is None:
+                ceiling = growth * error
+            elif ((error > _MARGIN * self.last_allowed) & (error <= _MARGIN * ceiling)).any():
+                ceiling = self.allowed() + growth * error
+            return error <= _MARGIN * self.last_allowed
 
-        drifts = self.tol * bounds.lowest < 200 * np.finfo(space.dtype).eps
         for attempt in range(_RESTARTS):
             if from_zero and attempt == 0:
                 space.combine(residual, 1.0, rhs, 0.0, rhs)
@@ -128,12 +134,12 @@ class _Block:
             )
             self.limit -= used
             error = np.sqrt(bounds.energy_to_error * energy)
-            if drifts:
+            if self.drifts:
                 space.residual(spare, solution, rhs)
                 direct = error_of(spare)
                 space.combine(spare, 1.0, spare, -1.0, residual)
                 error = np.minimum(error + error_of(spare), direct)
-            if self.limit <= 0 or (error <= allowed).all():
+            if self.limit <= 0 or (error <= self.last_allowed).all():
                 break
         return error
 
@@ -143,9 +149,9 @@ class _Block:
         space.combine(solution, float(opening is not None), start, 0.0, start)
         directed = space.adjacency.directed
         error = self.solve_directed() if directed else self.solve_undirected(opening is None)
-        allowed = self.allowed(self.goal.fallback_tol)
-        if not (error <= allowed).all():
-            excess = float(np.max(error / np.maximum(allowed, 1e-300)))
+        met = (error <= self.last_allowed).all()
+        if not (met or (error <= self.allowed(self.goal.fallback_tol)).all()):
+            excess = float(np.max(error / np.maximum(self.last_allowed, 1e-300)))
             raise ConvergenceError(
                 f"The solver did not converge: its bound on the error is still {excess:.2g} times "
                 "what 'tol' allows. Raise 'tol', raise 'q' (or the teleport probability that "
