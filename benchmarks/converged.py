@@ -1,8 +1,9 @@
 """Small errors, and label propagation: where a converged answer is the point."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ from torch_geometric.nn import LabelPropagation
 import tg_rsf
 from tg_rsf.nn import RSFLabelPropagation
 
+GRID = "200 × 200 grid"
+
 
 def amg_job(shifted: Any, rhs: np.ndarray, truth: np.ndarray, error: float) -> Any:
     """PyAMG's cycles under conjugate gradients, for one column, with its set-up done."""
@@ -44,48 +47,75 @@ def amg_job(shifted: Any, rhs: np.ndarray, truth: np.ndarray, error: float) -> A
     return partial(solver.solve, rhs, tol=1e-30, maxiter=cycles, accel="cg")
 
 
-def problems(names: list[str], columns: int) -> Iterator[tuple[list[str], dict[float, Any]]]:
-    """For each graph and alpha, and each tolerance: our call, their system, x and the truth."""
-    real = [(*named_graph(name), alpha) for name in names for alpha in (0.1, 0.01)]
-    for label, matrix, alpha in [*real, ("200 × 200 grid", grid_graph(200), 0.001)]:
+@dataclass
+class Problem:
+    """`smooth(x, graph, **strength)`, which peers get as `scale * solve(shifted, gain * x)`."""
+
+    graph: tg_rsf.Graph
+    strength: dict[str, float]
+    x: torch.Tensor
+    truth: torch.Tensor
+    shifted: Any
+    gain: torch.Tensor
+    scale: torch.Tensor
+
+    def ours(self, tol: float) -> Any:
+        x = self.x.to(dtype_for(tol))
+        return partial(tg_rsf.smooth, x, self.graph, tol=tol, progress=False, **self.strength)
+
+
+def dtype_for(tol: float) -> torch.dtype:
+    return torch.float32 if tol >= 1e-4 else torch.float64
+
+
+def problems(cases: list[tuple[str, str, float]]) -> Iterator[tuple[list[str], Problem]]:
+    for (name, kind, value), columns in product(cases, (1, 32)):
+        label, matrix = (name, grid_graph(200)) if name == GRID else named_graph(name)
         size, graph = matrix.shape[0], tg_rsf.Graph(matrix)
-        shifted = scipy.sparse.eye_array(size) - (1 - alpha) * peers.normalised(matrix)
-        x = gaussian(size, columns)
-        truth = tg_rsf.exact(x.double(), graph, alpha=alpha, tol=1e-8)
-        by_tol = {}
-        for tol, signal in ((1e-2, x), (1e-4, x), (1e-6, x.double())):
-            ours = partial(tg_rsf.smooth, signal, graph, alpha=alpha, tol=tol, progress=False)
-            by_tol[tol] = ours, shifted, signal, alpha, truth
-        yield [label, str(alpha), str(columns)], by_tol
+        scale = np.ones(size) if kind == "alpha" else (value + matrix.sum(axis=1)) ** -0.5
+        links = scipy.sparse.diags_array(scale) @ matrix @ scipy.sparse.diags_array(scale)
+        links = (1 - value) * peers.normalised(matrix) if kind == "alpha" else links
+        x, column = gaussian(size, columns).double(), torch.from_numpy(scale)[:, None]
+        truth = tg_rsf.exact(x, graph, tol=1e-8, progress=False, **{kind: value})
+        shifted = scipy.sparse.eye_array(size) - links
+        problem = Problem(graph, {kind: value}, x, truth, shifted, value * column, column)
+        yield [label, f"{kind} = {value}", str(columns)], problem
 
 
 def conjugate_gradients() -> None:
+    cases = [("pubmed", "alpha", 0.1), ("github", "alpha", 0.01), (GRID, "alpha", 0.001)]
     rows = []
-    for row, by_tol in chain(*(problems(["pubmed", "github"], columns) for columns in (1, 32))):
+    for row, problem in problems([*cases, ("pubmed", "q", 1), ("github", "q", 0.001)]):
         ratios = []
-        for tol, (ours, shifted, x, alpha, truth) in by_tol.items():
+        for tol in (1e-2, 1e-4, 1e-6):
+            dtype, truth = dtype_for(tol), problem.truth
+            if problem.strength.get("q", 1) < 1 and tol < 1e-2:
+                dtype = torch.float64  # In float32 the peer stalls above these errors.
+            system = torch_csr(problem.shifted, dtype), (problem.gain * problem.x).to(dtype), 1.0
+            iteration = partial(peers.conjugate_gradients, *system)
             # The peer is told its true error, while `tol` has to prove its own.
-            iteration = partial(peers.conjugate_gradients, torch_csr(shifted, x.dtype), x, alpha)
-            theirs = peers.stopped_at(iteration, len(peers.errors_until(iteration, truth, tol)))
-            seconds = best_times({"ours": ours, "theirs": theirs}, 3)
+            error = tol * float((truth - truth.mean(dim=0)).norm() / truth.norm())
+            scaled = partial(map, problem.scale.mul, iteration())
+            theirs = peers.stopped_at(iteration, len(peers.errors_until(scaled, truth, error)))
+            seconds = best_times({"ours": problem.ours(tol), "theirs": theirs}, 3)
             ratios.append(seconds["theirs"] / seconds["ours"])
         rows.append([*row, *ratios])
     title = "smooth(tol=...): times faster than conjugate gradients on torch CSR"
-    print_table(title, ["graph", "alpha", "columns", "10⁻²", "10⁻⁴", "10⁻⁶"], rows)
+    print_table(title, ["graph", "strength", "columns", "10⁻²", "10⁻⁴", "10⁻⁶"], rows)
 
 
 def multigrid() -> None:
     rows = []
-    for row, by_tol in chain(*(problems(["pubmed"], columns) for columns in (1, 32))):
+    for row, problem in problems([("pubmed", "alpha", 0.01), (GRID, "alpha", 0.001)]):
+        rhs, truth = (problem.gain * problem.x)[:, 0].numpy(), problem.truth[:, 0].numpy()
         ratios = []
         for tol in (1e-4, 1e-6):
-            ours, shifted, x, alpha, truth = by_tol[tol]
-            theirs = amg_job(shifted, alpha * x[:, 0].double().numpy(), truth[:, 0].numpy(), tol)
-            seconds = best_times({"ours": ours, "theirs": theirs}, 2)
-            ratios.append(x.size(1) * seconds["theirs"] / seconds["ours"])
+            theirs = amg_job(problem.shifted, rhs, truth, tol)
+            seconds = best_times({"ours": problem.ours(tol), "theirs": theirs}, 3)
+            ratios.append(problem.x.size(1) * seconds["theirs"] / seconds["ours"])
         rows.append([*row, *ratios])
     title = "smooth(tol=...): times faster than PyAMG, without its set-up"
-    print_table(title, ["graph", "alpha", "columns", "10⁻⁴", "10⁻⁶"], rows)
+    print_table(title, ["graph", "strength", "columns", "10⁻⁴", "10⁻⁶"], rows)
 
 
 def labels() -> None:
