@@ -55,7 +55,7 @@ def test_error_bars_are_true_and_far_below_those_of_the_roots(q):
     truth = operator.diagonal()
     of_roots = {
         tg_rsf.diagonal: (truth, (truth * (1 - truth)).sum() / 30),
-        tg_rsf.trace: (truth.sum(), (truth.sum() - operator.square().sum()) / 1.5),
+        tg_rsf.trace: (truth.sum(), (truth.sum() - operator.square().sum()) / 2),
     }
     for function, (target, limit) in of_roots.items():
         runs = [function(graph, q=q, num_forests=4) for _ in range(300)]

@@ -10,6 +10,10 @@ residual r = e_i - (Q + L) v, G_ii = 2 v_i - v'(Q + L) v + r'G r, and only the l
 forest. Here v is one damped Jacobi step, so r lives on i and its neighbours. On a directed graph,
 K_ii = q_i / t_i + Σ_j P_ij K_ji, and K_ji is the chance that j has root i.
 
+Summed over the nodes, each small tree adds nearly the same amount, s = (P²)_ii, so their number is
+most of the noise. The trace therefore takes the step undamped, subtracts s q_i / (its tree's total
+q), whose mean is s K_ii, and divides by 1 - s.
+
 The popped cycles are independent of the forest that is left, so a mixture beats both. Its shares
 come from a rough model of the two variances, never from the samples, which would bias it.
 """
@@ -28,7 +32,7 @@ from .team import Team
 # A smaller share would not repay the pass over the node's edges.
 _LEAST_SHARE = 0.3
 # Fitted on paths, grids, random, citation and airport graphs; a factor of three matters little.
-_SPIKE_FACTOR = 0.25
+_SPIKE_FACTOR, _LEFT_BY_REBATE = 0.25, 0.2
 _TINY = 1e-200
 
 
@@ -64,12 +68,20 @@ class _Mixture:
         if summed:
             # A lone node disturbs all its neighbours at once, about 1 / returns of them.
             walk_noise *= returns
+            tree_noise *= _LEFT_BY_REBATE
         share = walk_noise / (walk_noise + tree_noise + _TINY)
         share *= share >= _LEAST_SHARE
-        nodes = np.flatnonzero(share)
-        self._nodes, self._own = nodes.astype(np.uint32), (returns * system.total)[nodes]
-        self._of_trees = (share * stop * damping**2 * system.inverse_total)[nodes]
-        self._base = stop * (1.0 - share * (1.0 - damping) ** 2)
+        if summed:
+            rebate = np.minimum(returns, 0.5)
+            gain = share * stop / (1.0 - rebate)
+            self._base = stop + rebate * gain
+            terms = gain * system.inverse_total, np.zeros_like(gain), rebate * system.total**2
+        else:
+            self._base = stop * (1.0 - share * (1.0 - damping) ** 2)
+            gain = share * stop * damping**2
+            terms = gain * system.inverse_total, returns * system.total, np.zeros_like(gain)
+        self._nodes = np.flatnonzero(share).astype(np.uint32)
+        self._of_trees = np.stack([term[self._nodes] for term in terms])
         return share
 
     def sample(self, key: np.uint64, out: Array, team: Team) -> None:
@@ -82,7 +94,7 @@ class _Mixture:
             diagonal.add_from_roots(matrix, self._of_trees, arrow, tree, out)
         elif self._nodes.size:
             trees.weigh_trees(tree, system.q, mass)
-            diagonal.add_from_trees(matrix, self._nodes, self._own, self._of_trees, tree, mass, out)
+            diagonal.add_from_trees(matrix, self._nodes, self._of_trees, tree, mass, out)
 
 
 def _samples(system: System, summed: bool, seed: int, count: int, team: Team) -> Iterator[Array]:

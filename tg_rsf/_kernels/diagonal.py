@@ -37,11 +37,12 @@ def from_visits(pops: Array, gain: Array, base: Array, out: Array) -> None:
 
 @kernel
 def add_from_trees(
-    matrix: Csr, nodes: Array, own: Array, gain: Array, tree: Array, mass: Array, out: Array
+    matrix: Csr, nodes: Array, terms: Array, tree: Array, mass: Array, out: Array
 ) -> None:
-    """Add `gain` times the sum, over the trees, of a node's squared weight to it over its mass.
+    """Add a gain times the sum, over the trees, of a node's squared weight to it over its mass.
 
-    A node's weight to itself is `own`. `own` and `gain` follow `nodes`.
+    `terms` has a column for each of `nodes`: the gain, its weight to itself, and a rebate that
+    comes off the square of its own tree.
     """
     indptr, indices, weights = matrix
     # Side by side, so that a tree costs one cache line.
@@ -51,7 +52,8 @@ def add_from_trees(
     for k in range(nodes.size):
         i = u64(nodes[k])
         first, last, home = u64(indptr[i]), u64(indptr[i + _ONE]), tree[i]
-        table[home, 0], total = own[k], own[k] * own[k] * table[home, 1]
+        gain, own, rebate = terms[0, k], terms[1, k], terms[2, k]
+        table[home, 0], total = own, (own * own - rebate) * table[home, 1]
         for e in range(first, last):
             t, weight = tree[indices[e]], _weight(weights, e)
             before = table[t, 0]
@@ -60,7 +62,7 @@ def add_from_trees(
         for e in range(first, last):
             table[tree[indices[e]], 0] = 0.0
         table[home, 0] = 0.0
-        out[i] += gain[k] * total
+        out[i] += gain * total
 
 
 @kernel
