@@ -9,6 +9,7 @@ exclude_docs: "*.py"
 nav:
   - Overview: index.md
   - Coming from PyG: pyg.md
+  - Accuracy: accuracy.md
   - The method: method.md
   - Reference: reference.md
 
