@@ -20,6 +20,13 @@ def _row_dots(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->i", a, b, dtype=np.float64)
 
 
+def share_between_directions(of_pairs: Array, source: Array, target: Array, size: int) -> Array:
+    """Halve the gradient of edges stored both ways, which enter by their mean, and of loops."""
+    source, target = source.astype(np.int64), target.astype(np.int64)
+    both_ways = np.isin(source * size + target, target * size + source)
+    return np.where(both_ways, of_pairs / 2, of_pairs)
+
+
 class Sensitivities:
     """How a loss with gradient `grad` in the result depends on the system, in the user's order.
 
@@ -73,7 +80,4 @@ class Sensitivities:
             return out
         out += self._of_degree[source]
         weight_sensitivities(self._u, self._z, target, source, out)
-        # An edge stored both ways enters by the mean, and a loop has been counted twice.
-        size = np.int64(len(self._z))
-        both_ways = np.isin(source * size + target, target * size + source)
-        return np.where(both_ways, out / 2, out)
+        return share_between_directions(out, source, target, len(self._z))

@@ -18,6 +18,7 @@ from .adjacency import Adjacency
 from .boundary import Boundary, PinnedSpace
 from .conditioning import product_limit
 from .estimator import iterate
+from .gradients import share_between_directions
 from .plan import Sampling
 from .polynomial import accelerated_steps, plain_steps
 from .system import System
@@ -104,11 +105,9 @@ class Interpolation:
             weight_sensitivities(u, z, source, target, out)
             # Takes back what the line above gave to edges from stranded entries.
             weight_sensitivities(u * z, stranded, source, target, out)
-        if adjacency.directed:
-            return out
-        # An edge stored both ways enters by the mean.
-        source, target = edges.astype(np.int64)
-        return np.where(np.isin(source * len(z) + target, target * len(z) + source), out / 2, out)
+        return (
+            out if adjacency.directed else share_between_directions(out, edges[0], edges[1], len(z))
+        )
 
     def _each_block(
         self, x: Array, adjoint: bool, team: Team, job: Callable[[Boundary, PinnedSpace, int], None]
