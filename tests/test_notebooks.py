@@ -22,8 +22,8 @@ def run(monkeypatch):
     def printed(path):
         outputs = [output for cell in execute(path).cells for output in cell.get("outputs", [])]
         text = "".join(output.get("text", "") for output in outputs)
-        # Importing tqdm in a notebook warns unless ipywidgets is installed.
-        assert not re.search(r"(?<!Tqdm)Warning:", text)
+        # tqdm warns unless ipywidgets is installed, and torch at PyG's first sparse matrix.
+        assert not re.findall(r"Warning: (?!IProgress|Sparse ).*", text)
         return text
 
     return printed
