@@ -9,8 +9,10 @@ exclude_docs: "*.py"
 nav:
   - Overview: index.md
   - Coming from PyG: pyg.md
+  - Inputs: inputs.md
   - Accuracy: accuracy.md
   - The method: method.md
+  - Architecture: architecture.md
   - Reference: reference.md
 
 validation:
