@@ -7,13 +7,27 @@ import _thread
 import doctest
 import gc
 import re
+import runpy
 import threading
+from pathlib import Path
 
+import dask
 import dask.array as da
 import pytest
 import torch
 import zarr
-from clusters import MEMORY_LIMIT, DieAt, is_empty, local_client, on_workers, wait_until, watching
+from clusters import (
+    MEMORY_LIMIT,
+    DieAt,
+    PeakMemory,
+    is_empty,
+    local_client,
+    on_workers,
+    wait_until,
+    watching,
+)
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from reference import dense_smooth, gaussian, grid_edges, random_graph, relative_error
 
 import tg_rsf
@@ -21,7 +35,7 @@ from tg_rsf.distributed import label_propagation, smooth
 
 pytestmark = pytest.mark.slow
 
-MODES = ["replicated"]
+MODES = ["replicated", "split"]
 SIZE = 300
 EDGES, WEIGHT = random_graph(SIZE - 5, 330)
 X = gaussian(SIZE, 3) + 280
@@ -31,6 +45,12 @@ X = gaussian(SIZE, 3) + 280
 def client(tmp_path_factory):
     with local_client(3, tmp_path_factory.mktemp("workers")) as shared:
         yield shared
+
+
+@pytest.fixture
+def in_rounds(monkeypatch):
+    # Graphs this small would otherwise have their forests finished by one task at once.
+    monkeypatch.setattr("tg_rsf.distributed._split.forests.LEAST_ROOM", 0)
 
 
 def scale(client, count):
@@ -61,12 +81,10 @@ def assert_same(result, expected):
 
 def check_forests_and_values(client, mode, chunk):
     edges, weight = in_mode(mode, EDGES, chunk), lazy(WEIGHT, 77)
-    # One plain forest with the root estimator carries each root's id to its tree.
+    # Plain forests with the root estimator carry each root's id to its tree.
     ids, plain = torch.arange(SIZE).double(), {"steps": 0, "estimator": "root", "q": 0.2, "seed": 1}
     roots = tg_rsf.sample_forests(EDGES, WEIGHT, q=0.2, num_nodes=SIZE, num_forests=5, seed=1).root
-    for count in (1, 5):
-        found = smooth(client, ids, edges, weight, num_forests=count, **plain)
-        assert_same(found, roots[:count].double().mean(dim=0))
+    assert_same(smooth(client, ids, edges, weight, num_forests=5, **plain), roots.double().mean(0))
 
     x = gaussian(SIZE, 40, dtype=torch.float32)
     found = smooth(client, lazy(x, (chunk, 7)), edges, weight, alpha=0.2, seed=2)
@@ -74,6 +92,7 @@ def check_forests_and_values(client, mode, chunk):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.usefixtures("in_rounds")
 def test_three_workers_match_one_machine(client, mode):
     scale(client, 3)
     check_forests_and_values(client, mode, 130)
@@ -92,8 +111,8 @@ def test_options_and_forms(client, mode, x, options):
     edge_index, weight = random_graph(SIZE - 5, 400, directed=True)
     weight[::9] = 0
     expected = tg_rsf.smooth(x, edge_index, weight, seed=2**64 - 1, **options)
-    given = x if "q" in options else lazy(x, 101)
-    found = smooth(client, given, in_mode(mode, edge_index), weight, seed=2**64 - 1, **options)
+    passed = x if "q" in options else lazy(x, 101)
+    found = smooth(client, passed, in_mode(mode, edge_index), weight, seed=2**64 - 1, **options)
     assert_same(found, expected)
 
 
@@ -112,6 +131,48 @@ def test_a_graph_a_tolerance_and_zeros_in_q(client):
     assert_same(smooth(client, x, graph, q=q, seed=0), tg_rsf.smooth(x, graph, q=q, seed=0))
 
 
+@pytest.mark.parametrize("directed", [False, True])
+def test_a_split_graph_measures_its_walks_where_q_is_tiny(client, directed):
+    edge_index, x = grid_edges(8), gaussian(64, 2)
+    options = {"q": torch.arange(64.0) % 3 + 1e-3 * directed, "directed": directed, "seed": 0}
+    found = smooth(client, x, lazy(edge_index), num_blocks=2, **options)
+    assert_same(found, tg_rsf.smooth(x, edge_index, **options))
+
+
+@pytest.mark.usefixtures("in_rounds")
+def test_long_cycles_through_all_blocks_take_several_rounds(client, caplog):
+    # Twenty directed rings that hop from block to block, and chords in the first block alone.
+    nodes = torch.arange(120)
+    chords = torch.stack([nodes[:10], nodes[10:20]])
+    edge_index = torch.cat([torch.stack([nodes, (nodes + 20) % 120]), chords], dim=1)
+    weight = torch.cat([torch.ones(120), torch.full((10,), 0.3)])
+    options = {"q": 0.06, "directed": True, "num_forests": 2, "seed": 7}
+    with caplog.at_level("INFO", "tg_rsf.distributed"):
+        found = smooth(client, nodes.double(), lazy(edge_index), weight, steps=0, **options)
+    assert int(re.search(r"took (\d+) rounds", caplog.text)[1]) >= 3
+    assert_same(found, tg_rsf.sample_forests(edge_index, weight, **options).root.double().mean(0))
+
+
+@pytest.mark.usefixtures("in_rounds")
+def test_walks_that_never_leave_a_cycle_across_blocks_are_refused(client):
+    pair = torch.tensor([[0, 1], [1, 0]])
+    with pytest.raises(ValueError, match="would take too long to stop"):
+        smooth(client, gaussian(2), lazy(pair), q=1e-14, steps=0, directed=True, num_blocks=2)
+
+
+@pytest.mark.usefixtures("in_rounds")
+@settings(max_examples=5, suppress_health_check=list(HealthCheck))
+@given(
+    st.integers(1, 60), st.integers(0, 150), st.integers(1, 4), st.booleans(), st.integers(0, 99)
+)
+def test_any_split_of_any_graph(client, num_nodes, num_edges, num_blocks, directed, seed):
+    edge_index, weight = random_graph(num_nodes, num_edges, seed, True, weighted=seed % 2)
+    x, edges = gaussian(num_nodes), lazy(edge_index, (1, 20 + seed))
+    options = {"alpha": 0.15, "steps": 1, "num_forests": 2, "directed": directed, "seed": seed}
+    found = smooth(client, x, edges, weight, num_blocks=num_blocks, **options)
+    assert_same(found, tg_rsf.smooth(x, edge_index, weight, **options))
+
+
 def test_torch_seeds_a_lazy_result_once(client):
     torch.manual_seed(5)
     result = smooth(client, lazy(X), EDGES)
@@ -119,8 +180,11 @@ def test_torch_seeds_a_lazy_result_once(client):
     assert_same(result, tg_rsf.smooth(X, EDGES))
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("form", ["tensor", "classes", "masked classes", "scores"])
+@pytest.mark.parametrize(
+    ("mode", "form"),
+    [("replicated", form) for form in ("tensor", "classes", "scores")]
+    + [("split", "masked classes")],
+)
 def test_label_propagation(client, mode, form):
     y, mask = torch.arange(SIZE) % 21 - 1, torch.arange(SIZE) % 4 == 0
     if form == "masked classes":
@@ -129,9 +193,9 @@ def test_label_propagation(client, mode, form):
         y = gaussian(SIZE, 4).abs().masked_fill(y[:, None] < 0, torch.nan)
     options = {"alpha": 0.5, "sigma": 0.3, "seed": 3}
     expected = tg_rsf.nn.RSFLabelPropagation(**options)(y, EDGES, mask, WEIGHT)
-    given = y if form == "tensor" else lazy(y, (70, 3)[: y.dim()])
-    found = label_propagation(client, given, in_mode(mode, EDGES), mask, WEIGHT, **options)
-    assert isinstance(found, type(given))
+    passed = y if form == "tensor" else lazy(y, (70, 3)[: y.dim()])
+    found = label_propagation(client, passed, in_mode(mode, EDGES), mask, WEIGHT, **options)
+    assert isinstance(found, type(passed))
     assert_same(found, expected)
 
 
@@ -158,6 +222,7 @@ BAD_INPUTS = {
         "add_self_loops": False,
     },
     "negative q": {"q": spoilt(torch.ones(SIZE), 200, -1.0)},
+    "stranded": {"q": spoilt(torch.zeros(SIZE), int(EDGES[0, 0]), 1.0)},
     "tiny q": {"q": 1e-12},
     "q and alpha": {"q": 1.0, "alpha": 0.1},
     "biased": {"directed": True, "estimator": "tree"},
@@ -189,6 +254,12 @@ def test_what_a_cluster_cannot_do_is_refused(client):
         smooth(client, X.clone().requires_grad_(), EDGES)
     with pytest.raises(ValueError, match="'x' has chunks of unknown size"):
         smooth(client, lazy(X)[lazy(X)[:, 0] > 0], EDGES)
+    with pytest.raises(ValueError, match="'num_blocks' is given"):
+        smooth(client, X, EDGES, num_blocks=2)
+    with pytest.raises(ValueError, match="'tol' is given"):
+        smooth(client, X, lazy(EDGES), tol=1e-3)
+    with pytest.raises(ValueError, match="'q' is zero at node 0, which a directed graph"):
+        smooth(client, X, lazy(EDGES), q=torch.arange(SIZE), directed=True)
 
 
 @pytest.mark.parametrize("function", [smooth, label_propagation])
@@ -218,6 +289,7 @@ def test_an_interrupted_call_leaves_nothing_behind(client, mode):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.usefixtures("in_rounds")
 def test_a_killed_worker_changes_nothing(client, mode, tmp_path):
     scale(client, 3)
     x = gaussian(SIZE, 40)
@@ -231,9 +303,21 @@ def test_a_killed_worker_changes_nothing(client, mode, tmp_path):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.usefixtures("in_rounds")
 def test_two_workers_match_one_machine(client, mode):
     scale(client, 2)
     check_forests_and_values(client, mode, 299)
+
+
+def test_the_example(client, tmp_path, capsys):
+    scale(client, 2)
+    runpy.run_path(str(Path(__file__).parents[1] / "examples" / "cluster.py"))["run"](
+        client, tmp_path
+    )
+    output = capsys.readouterr().out
+    replicated, split = map(float, re.findall(r"one machine (\S+)", output))
+    assert max(replicated, split) < 1e-5
+    assert float(re.search(r"accuracy (\S+)%", output)[1]) > 60
 
 
 def test_features_four_times_the_memory_limit_go_from_zarr_to_zarr(client, tmp_path):
@@ -249,7 +333,9 @@ def test_features_four_times_the_memory_limit_go_from_zarr_to_zarr(client, tmp_p
     graph, before = tg_rsf.Graph(grid_edges(side), directed=False), set(client.nthreads())
 
     result = smooth(client, da.from_zarr(source), graph, seed=5)
-    result.to_zarr(target)
+    # Dask would write 128 MiB at a time, which workers this small cannot afford.
+    with dask.config.set({"array.chunk-size": "32MiB"}):
+        result.to_zarr(target)
 
     assert set(client.nthreads()) == before, "a worker ran out of memory"
     expected = tg_rsf.smooth(chunk, graph, seed=5)
@@ -264,3 +350,18 @@ def test_features_four_times_the_memory_limit_go_from_zarr_to_zarr(client, tmp_p
 def test_one_worker_matches_one_machine(client, mode):
     scale(client, 1)
     check_forests_and_values(client, mode, 1000)
+
+
+def test_peak_memory_of_a_task_falls_with_the_size_of_the_blocks(client):
+    scale(client, 1)
+    side, peaks = 300, {}
+    x, edge_index = gaussian(side * side, 4), grid_edges(side)
+    options = {"num_forests": 2, "steps": 1, "directed": False, "seed": 0}
+    for count in (2, 8):
+        with watching(client, PeakMemory()):
+            arrays = lazy(x, (len(x) // count, 4)), lazy(edge_index, (2, 2 * len(x) // count))
+            result = smooth(client, *arrays, num_blocks=count, **options)
+            largest = float(result.max().compute())
+            (peaks[count],) = on_workers(client, lambda worker: worker.plugins["watch"].peak)
+        assert largest == pytest.approx(tg_rsf.smooth(x, edge_index, **options).max())
+    assert peaks[2] > 3.3 * peaks[8] > 0

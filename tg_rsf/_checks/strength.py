@@ -60,15 +60,19 @@ def check_q_values(q: float | Tensor, num_nodes: int) -> float | Array:
     return values
 
 
+def stranded_error(first: int, count: int) -> ValueError:
+    return ValueError(
+        f"'q' is zero at node {first} and at every node that it reaches, so its value is "
+        f"undefined ({count} such nodes). Make q positive there."
+    )
+
+
 def checked_system(adjacency: Adjacency, strength: Strength) -> System:
     """Set up the system, if it has a solution that floating point can hold."""
     if isinstance(strength, np.ndarray) and not strength.all():
         stranded = ~reached(adjacency, strength > 0)
         if stranded.any():
-            raise ValueError(
-                f"'q' is zero at node {stranded.argmax()} and at every node that it reaches, so "
-                f"its value is undefined ({stranded.sum()} such nodes). Make q positive there."
-            )
+            raise stranded_error(int(stranded.argmax()), int(stranded.sum()))
     if isinstance(strength, Teleport):
         check_real(strength.probability, "alpha", MIN_MAGNITUDE, 1)
         if adjacency.least_weight < MIN_MAGNITUDE:

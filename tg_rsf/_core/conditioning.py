@@ -1,8 +1,10 @@
 """How hard a system is: how long its walks last, and what precision it needs."""
 
+from typing import Any, Protocol
+
 import numpy as np
 
-from .._kernels.arrays import Array
+from .._kernels.arrays import Array, Panel
 from .krylov import conjugate_gradients, reduce_residual
 from .memory import DType
 from .system import System
@@ -25,15 +27,37 @@ def product_limit(system: System) -> int:
     return int(np.clip(3e9 / system.adjacency.size, 3000, 100_000))
 
 
+def has_tiny_q(system: System, mean_stop: float, mean_q: float) -> bool:
+    """The means are the whole graph's, of which the system may be a block."""
+    rare = _TINY_SHARE * mean_stop
+    return bool(
+        system.least_stop < rare
+        and ((system.stop < rare) & (system.q < _TINY_SHARE * mean_q)).any()
+    )
+
+
 def is_lopsided(system: System) -> bool:
     """Whether some q is zero or tiny beside the rest, so that dividing by it is unsafe."""
     if "lopsided" not in system.derived:
-        q, stop = system.q, system.stop
-        rare = _TINY_SHARE * stop.sum() / stop.size
-        system.derived["lopsided"] = system.least_stop < rare and bool(
-            ((stop < rare) & (q < _TINY_SHARE * q.mean())).any()
-        )
+        system.derived["lopsided"] = has_tiny_q(system, system.stop.mean(), system.q.mean())
     return system.derived["lopsided"]
+
+
+def solve_walk_lengths(space: Workspace, panels: list[Panel], directed: bool, limit: int) -> float:
+    """Solve roughly, from eight panels that begin with 1, 0 and 1. Return the largest residual."""
+    _, solution, residual = panels[:3]
+    if not directed:
+        limit -= conjugate_gradients(
+            space, panels[1:5], 1.0, lambda _: space.largest(residual) < _SLACK / 2, limit
+        )[0]
+    peak = reduce_residual(space, panels, lambda: np.full(1, _SLACK), limit)[0]
+    if not (peak <= _SLACK and space.largest(solution)[0] < 1e15):
+        raise ConvergenceError(
+            "'q' (or the teleport probability that 'alpha' sets) is too small beside the edge "
+            "weights: from some nodes a walk hardly ever stops, and the system cannot be "
+            "solved reliably. Raise it there, or scale the largest weights down."
+        )
+    return float(peak)
 
 
 def walk_lengths(system: System, team: Team, adjoint: bool = False) -> Array:
@@ -48,20 +72,8 @@ def walk_lengths(system: System, team: Team, adjoint: bool = False) -> Array:
         panels = space.new_panels(8)
         rhs, solution, residual = panels[:3]
         rhs["lanes"], solution["lanes"], residual["lanes"] = 1.0, 0.0, 1.0
-        limit = product_limit(system)
-        if not system.adjacency.directed:
-            limit -= conjugate_gradients(
-                space, panels[1:5], 1.0, lambda _: space.largest(residual) < _SLACK / 2, limit
-            )[0]
-        peak = reduce_residual(space, panels, lambda: np.full(1, _SLACK), limit)[0]
-        lengths = solution["lanes"][:, 0]
-        if not (peak <= _SLACK and lengths.max() < 1e15):
-            raise ConvergenceError(
-                "'q' (or the teleport probability that 'alpha' sets) is too small beside the edge "
-                "weights: from some nodes a walk hardly ever stops, and the system cannot be "
-                "solved reliably. Raise it there, or scale the largest weights down."
-            )
-        system.derived[key] = lengths / (1.0 - peak)
+        peak = solve_walk_lengths(space, panels, system.adjacency.directed, product_limit(system))
+        system.derived[key] = solution["lanes"][:, 0] / (1.0 - peak)
     return system.derived[key]
 
 
@@ -75,14 +87,24 @@ def typical_stop(system: System, team: Team) -> float:
     return 1.0 / system.mean_walk()
 
 
-def fits_single(system: System, peak: float) -> bool:
+class Summarised(Protocol):
+    """What decides the precision: a system, or a summary with only the extremes of `total`."""
+
+    total: Array
+    least_stop: float
+    derived: dict[Any, Any]
+
+    def mean_walk(self) -> float: ...
+
+
+def fits_single(system: Summarised, peak: float) -> bool:
     """Whether features up to `peak`, scaled by this system, stay within float32's range."""
     if "fits single" not in system.derived:
         system.derived["fits single"] = system.total.min() > 1e-9 and system.total.max() < 1e9
     return system.derived["fits single"] and (peak == 0 or 1e-15 < peak < 1e15)
 
 
-def estimator_precision(system: System, dtype: DType, peak: float) -> DType:
+def estimator_precision(system: Summarised, dtype: DType, peak: float) -> DType:
     """Rounding grows with the length of the walks, so long ones get double precision."""
     if dtype == DOUBLE or not fits_single(system, peak):
         return DOUBLE

@@ -38,6 +38,10 @@ class Sampling:
     def samples(self) -> bool:
         return self.tol is None or self.num_forests is not None or self.steps is not None
 
+    @property
+    def centres(self) -> bool:
+        return self.steps != 0 and not self.local
+
 
 def _chosen_steps(stop: float, lopsided: bool, by_root: bool, sampling: Sampling) -> int:
     """Steps for an error near 1% on the hardest graphs: paths, grids and, directed, cycles."""
@@ -73,8 +77,7 @@ def plan_for(stop: float, least_stop: float, lopsided: bool, sampling: Sampling)
         after = plain_steps(count)
     else:
         after = accelerated_steps(count, stop * (0.7 if lopsided else 1.0), 2.0 - least_stop)
-    centred = steps > 0 and not sampling.local
-    return Plan(num_forests, () if lopsided else after, after, by_root, centred)
+    return Plan(num_forests, () if lopsided else after, after, by_root, sampling.centres)
 
 
 def make_plan(system: System, sampling: Sampling, team: Team) -> Plan:

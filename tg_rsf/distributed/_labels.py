@@ -9,7 +9,7 @@ import torch
 from distributed import Client
 from torch import Tensor
 
-from .._checks.edges import check_num_nodes
+from .._checks.edges import check_ids, check_num_nodes
 from .._checks.labels import (
     as_labels,
     as_mask,
@@ -24,6 +24,7 @@ from .._kernels.arrays import Array
 from .._labels import count_nodes, label_operator, seed_scores
 from ._inputs import checked_features, origin_of, refuse_gradients, stand_in
 from ._smoothing import propagate
+from ._split.partition import scan_edges
 from ._tasks import Chunk, Job, Task
 
 _CLASSES_PER_CHUNK = 16
@@ -48,11 +49,12 @@ def label_propagation(
     directed: bool | None = None,
     seed: int | None = None,
     progress: bool = True,
+    num_blocks: int | None = None,
 ) -> Any:
     """Compute the scores of `tg_rsf.nn.RSFLabelPropagation` on a Dask cluster.
 
     The classes are shared out like the columns in `tg_rsf.distributed.smooth`, which explains
-    `client` and `edge_index`. Arguments not listed are those of the layer.
+    `client`, `edge_index` and `num_blocks`. Arguments not listed are those of the layer.
 
     Args:
         y: Classes, or rows of scores, as a tensor or a Dask array. A Dask array of scores needs a
@@ -80,7 +82,7 @@ def label_propagation(
         labels = as_labels(stand_in(y, "y"))
         chosen = None if mask is None else as_mask(job.fetch(mask))
         if size is None:
-            size = count_nodes(len(labels), chosen, edge_index)
+            size = _count_nodes(job, len(labels), chosen, edge_index)
         if not isinstance(y, da.Array):
             seeds: Any = seed_scores(labels, None, chosen, size, num_classes)
         elif labels.dim() == 2:
@@ -88,7 +90,14 @@ def label_propagation(
         else:
             classes, count = node_classes(as_labels(job.fetch(y)), chosen, size, num_classes)
             seeds = _lazy_one_hot(job, classes, count, checked_features(y).dtype)
-        return propagate(job, seeds, edge_index, edge_weight, operator, sampling, seed)
+        return propagate(job, seeds, edge_index, edge_weight, operator, sampling, seed, num_blocks)
+
+
+def _count_nodes(job: Job, num_labels: int, mask: Tensor | None, edge_index: Any) -> int:
+    needs_graph = mask is not None and mask.dtype != torch.bool and len(mask) == num_labels
+    if mask is None or not needs_graph or not isinstance(edge_index, da.Array):
+        return count_nodes(num_labels, mask, edge_index)
+    return max(scan_edges(job, edge_index), check_ids(to_array(mask), "mask", None), num_labels)
 
 
 def _lazy_one_hot(job: Job, classes: Array, count: int, dtype: Any) -> da.Array:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import dask.array as da
 from distributed import Client
 
 from .._checks.options import (
+    check_integer,
     check_reachable,
     check_sampling,
     check_seed,
@@ -12,9 +14,11 @@ from .._checks.options import (
 )
 from .._core.plan import Sampling
 from .._propagation import Operator, choose_operator
-from . import _replicated
+from . import _replicated, _split
 from ._inputs import Request, checked_features, refuse_gradients, stand_in
 from ._tasks import Job
+
+_MOST_BLOCKS = 1024
 
 
 def smooth(
@@ -33,6 +37,7 @@ def smooth(
     directed: bool | None = None,
     seed: int | None = None,
     progress: bool = True,
+    num_blocks: int | None = None,
 ) -> Any:
     """Compute `tg_rsf.smooth` on a Dask cluster, for features or a graph too large for one machine.
 
@@ -43,8 +48,12 @@ def smooth(
     Args:
         client: The cluster's client.
         x: Features with the nodes first, as a tensor or a Dask array.
-        edge_index: Any form that one machine accepts is sent whole to each worker.
+        edge_index: Any form that one machine accepts is sent whole to each worker. A Dask array
+            of shape `[2, E]` is split into blocks of nodes instead, and no process holds all of
+            it. A split graph takes no `tol`, and if it is directed no zeros in `q`.
         edge_weight: One non-negative weight for each edge, as a tensor or a Dask array.
+        num_blocks: How many blocks to split the graph into. By default there is one for each
+            thread of the cluster, or more if each would exceed 16 million nodes and edges.
 
     Returns:
         A tensor, or a lazy Dask array if `x` is one. That array keeps the prepared graph on the
@@ -63,7 +72,7 @@ def smooth(
     refuse_gradients(x=x, q=q, alpha=alpha)
     with Job(client, sampling.progress) as job:
         operator = choose_operator(job.fetch(q), alpha, add_self_loops)
-        return propagate(job, x, edge_index, edge_weight, operator, sampling, seed)
+        return propagate(job, x, edge_index, edge_weight, operator, sampling, seed, num_blocks)
 
 
 def propagate(
@@ -74,6 +83,7 @@ def propagate(
     operator: Operator,
     sampling: Sampling,
     seed: Any,
+    num_blocks: Any,
 ) -> Any:
     x = checked_features(x)
     refuse_gradients(edge_index=edge_index, edge_weight=edge_weight)
@@ -81,5 +91,13 @@ def propagate(
     # Work that needs no seed leaves torch's generator alone.
     bits = seed_tensor(seed if sampling.samples else check_seed(seed) or 0)
     request = Request(operator, sampling, int(bits))
-    edge_index = job.fetch(edge_index)
+    if num_blocks is not None:
+        num_blocks = check_integer(num_blocks, "num_blocks", 1, _MOST_BLOCKS)
+    if isinstance(edge_index, da.Array):
+        return _split.propagate(job, x, edge_index, edge_weight, request, num_blocks)
+    if num_blocks is not None:
+        raise ValueError(
+            "'num_blocks' is given, but 'edge_index' is not a Dask array, so the graph goes whole "
+            "to each worker. Leave it out, or pass 'dask.array.from_array(edge_index.numpy())'."
+        )
     return _replicated.propagate(job, x, edge_index, edge_weight, request)

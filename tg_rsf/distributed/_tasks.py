@@ -47,6 +47,10 @@ class Task:
         self.future: Future | None = None
 
 
+class Inline(Task):
+    """A call so slight that the task which takes its value makes it."""
+
+
 class Chunk:
     """One chunk of a Dask array."""
 
@@ -151,6 +155,8 @@ class Job:
                 return task_spec.TaskRef((value.array.name, *value.index))
             if not isinstance(value, Task):
                 return value
+            if isinstance(value, Inline):
+                return task_spec.Task(None, value.function, *map(refer, value.arguments))
             if value.future is not None:
                 layer[value.future.key] = value.future
                 return task_spec.TaskRef(value.future.key)

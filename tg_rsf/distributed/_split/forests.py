@@ -1,0 +1,221 @@
+"""The forests of one machine, by popping cycles in another order.
+
+A block pops its own cycles, with its ghosts as roots. Those that cross blocks are popped in
+rounds. Once the nodes that reach no root would fit in a block, one task finishes their forest.
+
+Several forests share each round: node i has slot `i * count + f` in the f-th of them.
+"""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.forests import Forest, WalksTooLongError, derive_seed, pop_cycles
+from ..._kernels import wilson
+from ..._kernels.arrays import Array
+from ..._kernels.arrows import Walk
+from ..._kernels.crossings import pop_stretches
+from .._tasks import Task, each, until_cancelled
+from .mail import Inbox, Post, by_owner, deliver
+from .partition import Block, SplitGraph
+from .pointers import jump
+
+# One task may always take this many rows and entries, which is about a megabyte.
+LEAST_ROOM = 1 << 16
+# Most cycles have two nodes, and are found in one exchange, where a round of jumping takes ten.
+_PAIR_EXCHANGES = 4
+# Walks count as too long if the pace of the last few rounds would take this many more.
+_RECENT_ROUNDS, _MOST_ROUNDS = 16, 1000
+
+_log = logging.getLogger("tg_rsf.distributed")
+
+
+class Stacks(NamedTuple):
+    """For each forest and node of a block: its arrow, that arrow's number, and where it leads.
+
+    `end` is the root or the ghost at which the path leaves off. Both are columns of the block.
+    """
+
+    arrow: Array
+    pops: Array
+    end: Array
+
+
+def find_roots(graph: SplitGraph, seed: int, indices: range) -> list[Task]:
+    """For each slot, `~` the slot of its root."""
+    job, blocks, count = graph.job, graph.blocks, len(indices)
+    keys = np.array([derive_seed(seed, index) for index in indices], np.uint64)
+    room, bounds = max(graph.size // len(blocks), LEAST_ROOM), graph.bounds * count
+    posts = each(_first_arrows, blocks, keys, graph.bounds)
+    pointers: list[Task] | None = None
+    left: list[int] = []
+    while True:
+        for _ in range(_PAIR_EXCHANGES if graph.size > room else 0):
+            inboxes = deliver(posts, graph.neighbours)
+            posts = each(_pop_pairs, blocks, posts, inboxes, keys, graph.bounds)
+        job.start(posts)
+        pointers, cycles = jump(job, each(_point, blocks, posts, pointers), bounds)
+        if cycles is None:
+            break
+        sizes = job.results(each(_open_sizes, blocks, pointers, count), [*pointers, *cycles])
+        left.append(int(np.sum(sizes, axis=0).max()))
+        if left[-1] <= room:
+            pointers = _finish(graph, posts, pointers, keys)
+            break
+        pace = (left[-_RECENT_ROUNDS:][0] - left[-1]) / _RECENT_ROUNDS
+        if len(left) >= _RECENT_ROUNDS and pace * _MOST_ROUNDS < left[-1] - room:
+            raise WalksTooLongError
+        posts = each(_pop_crossings, blocks, posts, cycles, keys, graph.bounds)
+    _log.info("%d forests took %d rounds", count, len(left) + (cycles is None))
+    return pointers
+
+
+def _with_ghosts(walk: Walk, ghosts: Array) -> Walk:
+    """Add empty rows, at which every walk stops."""
+    indptr, indices, keep, alias, stop, ids = walk
+    indptr = np.pad(indptr, (0, ghosts.size), "edge")
+    stop = np.pad(stop, (0, ghosts.size), constant_values=1.0)
+    return indptr, indices, keep, alias, stop, np.concatenate([ids, ghosts])
+
+
+def _walk_of(block: Block) -> Walk:
+    adjacency, own = block.system.adjacency, block.ids()[: block.num_rows]
+    walk = *adjacency.matrix[:2], *adjacency.alias_tables(), block.system.stop, own
+    return _with_ghosts(walk, block.ghosts)
+
+
+def _settle(
+    walk: Walk, key: np.uint64, arrow: Array, pops: Array, entries: Array | None
+) -> tuple[Array, Array, Array]:
+    """Pop the paths from `entries`, or draw first arrows, and then all cycles within the walk."""
+    size, own = walk[5].size, arrow.size
+    arrow = np.concatenate([arrow, np.arange(own, size, dtype=np.uint32)])
+    pops, label = np.pad(pops, (0, size - own)), np.empty(size, np.int32)
+    if entries is None:
+        wilson.draw_arrows(walk, key, arrow, pops)
+    else:
+        pop_stretches(walk, key, arrow, pops, entries.astype(np.uint32), own)
+    until_cancelled(lambda team: pop_cycles(walk, key, arrow, pops, label, team))
+    tree = (~label).view(np.uint32)
+    roots = Forest(arrow, tree, np.empty(0)).roots().astype(np.uint32)
+    return arrow[:own], pops[:own], roots[tree[:own]]
+
+
+def _pop(block: Block, stacks: Stacks, entries: list, keys: Array, bounds: Array) -> Post:
+    """Pop, and tell each neighbour of the arrows into it, as targets, sources and forests."""
+    walk, stacks = _walk_of(block), Stacks(*(part.copy() for part in stacks))
+    for f, key in enumerate(keys):
+        if entries[f] is None or entries[f].size:
+            settled = _settle(walk, key, stacks.arrow[f], stacks.pops[f], entries[f])
+            stacks.arrow[f], stacks.pops[f], stacks.end[f] = settled
+
+    forest, source = np.nonzero(stacks.arrow >= block.num_rows)
+    ghost = stacks.arrow[forest, source] - np.uint32(block.num_rows)
+    arrows = np.stack([block.ghosts[ghost], walk[5][source], forest.astype(np.uint32)])
+    parts = by_owner(block.ghosts, bounds)
+    sizes = [part.stop - part.start for part in parts.values()]
+    owner = np.repeat(np.array(list(parts), np.uint16), sizes)[ghost]
+    arrows = arrows[:, np.argsort(owner, kind="stable")]
+    cuts = np.append(0, np.cumsum(np.bincount(owner, minlength=len(bounds))))
+    return Post(stacks, {b: arrows[:, cuts[b] : cuts[b + 1]].copy() for b in parts})
+
+
+def _first_arrows(block: Block, keys: Array, bounds: Array) -> Post:
+    blank = Stacks(*np.zeros((3, keys.size, block.num_rows), np.uint32))
+    return _pop(block, blank, [None] * keys.size, keys, bounds)
+
+
+def _pop_pairs(block: Block, own: Post, inbox: Inbox, keys: Array, bounds: Array) -> Post:
+    """Pop the nodes whose arrows come straight back. The other block does the same."""
+    target, source, forest = np.hstack([np.empty((3, 0), np.uint32), *(a for _, a in inbox)])
+    node = target - np.uint32(block.first)
+    paired = block.ids()[own.kept.arrow[forest, node]] == source
+    node, forest = node[paired], forest[paired]
+    return _pop(block, own.kept, [node[forest == f] for f in range(keys.size)], keys, bounds)
+
+
+def _pop_crossings(block: Block, own: Post, slots: Array, keys: Array, bounds: Array) -> Post:
+    node, forest = np.divmod(slots, keys.size)
+    return _pop(block, own.kept, [node[forest == f] for f in range(keys.size)], keys, bounds)
+
+
+def _point(block: Block, own: Post, known: Array | None) -> Array:
+    """Point each slot to its root or its ghost. A root that is `known` never changes."""
+    end = own.kept.end.T
+    slots = block.ids().astype(np.int64)[end] * end.shape[1] + np.arange(end.shape[1])
+    pointers = np.where(end < block.num_rows, ~slots, slots).reshape(-1)
+    return pointers if known is None else np.where(known < 0, known, pointers)
+
+
+def _open_sizes(block: Block, pointers: Array, count: int) -> Array:
+    """Each forest's rows and entries of the nodes that reach no root yet."""
+    return (np.diff(block.system.adjacency.matrix[0]) + 1) @ (
+        pointers.reshape(-1, count) >= 0
+    ).astype(np.int64)
+
+
+def _finish(graph: SplitGraph, posts: list[Task], pointers: list[Task], keys: Array) -> list[Task]:
+    count, everyone = keys.size, range(len(graph.blocks))
+    finished = []
+    for f, key in enumerate(keys):
+        open_rows = each(_open_rows, graph.blocks, posts, pointers, f)
+        finished.append(Task(_finish_forest, open_rows, key, f, count))
+    inboxes = deliver(finished, [everyone] * count, len(everyone))
+    return jump(graph.job, each(_close, pointers, inboxes, count), graph.bounds * count)[0]
+
+
+def _open_rows(block: Block, own: Post, pointers: Array, f: int) -> tuple[Array, ...]:
+    """All that the sampler reads of the nodes that reach no root yet, in the user's ids."""
+    stacks, ids, adjacency = own.kept, block.ids(), block.system.adjacency
+    is_open = pointers[f :: len(stacks.arrow)] >= 0
+    lengths = np.diff(adjacency.matrix[0])
+    entries = np.repeat(is_open, lengths)
+    keep, alias = adjacency.alias_tables()
+    # Other blocks may have weights where this one has none.
+    tables = (keep[entries], alias[entries]) if keep.size else _even_tables(int(entries.sum()))
+    return (
+        ids[: block.num_rows][is_open],
+        lengths[is_open],
+        ids[adjacency.matrix[1][entries]],
+        *tables,
+        block.system.stop[is_open],
+        ids[stacks.arrow[f, is_open]],
+        stacks.pops[f, is_open],
+    )
+
+
+def _finish_forest(parts: list[tuple[Array, ...]], key: np.uint64, f: int, count: int) -> Post:
+    nodes, lengths, columns, keep, alias, stop, arrow, pops = map(
+        np.concatenate, zip(*parts, strict=True)
+    )
+    ids, place = np.unique(np.concatenate([nodes, columns, arrow]), return_inverse=True)
+    # The neighbours that are not open reach a root, and so stand for one.
+    is_ghost = np.ones(ids.size, bool)
+    is_ghost[place[: nodes.size]] = False
+    column = np.where(is_ghost, nodes.size + np.cumsum(is_ghost), np.cumsum(~is_ghost)) - 1
+    _, columns, arrow = np.split(
+        column.astype(np.uint32)[place], [nodes.size, nodes.size + columns.size]
+    )
+    indptr = np.append(0, np.cumsum(lengths, dtype=np.int64)).astype(np.uint32)
+    walk = _with_ghosts((indptr, columns, keep, alias, stop, nodes), ids[is_ghost])
+
+    _, _, end = _settle(walk, key, arrow, pops, nodes[:0])
+    slots = walk[5][end].astype(np.int64) * count + f
+    pointers = np.where(end < nodes.size, ~slots, slots)
+    return Post(
+        None, dict(enumerate(np.split(pointers, np.cumsum([len(p[0]) for p in parts])[:-1])))
+    )
+
+
+def _close(pointers: Array, finished: Inbox, count: int) -> Array:
+    pointers = pointers.copy()
+    for f, found in finished:
+        forest = pointers[f::count]
+        forest[forest >= 0] = found
+    return pointers
+
+
+def _even_tables(num_entries: int) -> tuple[Array, Array]:
+    """Alias tables that keep every slot."""
+    return np.ones(num_entries, np.float32), np.zeros(num_entries, np.uint32)

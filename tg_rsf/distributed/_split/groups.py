@@ -1,0 +1,158 @@
+"""Means over groups of nodes that span blocks: trees or components. Each root's block adds up."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.memory import as_panel
+from ..._core.system import System
+from ..._kernels import transfer
+from ..._kernels.arrays import Array
+from .._tasks import Inline, Task, each
+from .mail import Inbox, Post, by_owner, deliver, joined, kept, note, reverse, send
+from .partition import Block, SplitGraph
+
+
+@dataclass(frozen=True)
+class Weight:
+    """Stands for one of the system's vectors, of which each block has a part."""
+
+    name: str
+    divisor: float = 1.0
+
+    def __truediv__(self, divisor: float) -> "Weight":
+        return Weight(self.name, self.divisor * divisor)
+
+    def of(self, system: System) -> Array:
+        return getattr(system, self.name) / self.divisor
+
+
+TOTAL, Q, STOP = Weight("total"), Weight("q"), Weight("stop")
+
+
+class Members(NamedTuple):
+    """A block's groups: each grouping's row for each node, and whose rows those are."""
+
+    row: Array
+    counted: Array | None
+    owners: dict[int, slice]
+    num_rows: int
+
+
+class Ledger(NamedTuple):
+    """The groups that a block owns: where each sender's rows go, and each group's total q."""
+
+    places: dict[int, Array]
+    mass: Array
+
+
+class Groups:
+    """`count` groupings at once. Slot `node * count + f` of `roots` is `~` its root's slot.
+
+    With `by_root`, a group's root alone counts towards its mean.
+    """
+
+    def __init__(self, graph: SplitGraph, roots: list[Task], count: int, by_root: bool) -> None:
+        self._blocks, self.count = graph.blocks, count
+        posts = each(_enrol, graph.blocks, roots, graph.bounds * count, count, by_root)
+        self._routes, _ = send(graph.job, posts)
+        self._members = each(kept, posts)
+        self._ledgers = each(_open_ledger, deliver(posts, self._routes))
+        graph.job.start([*self._members, *self._ledgers])
+
+    def means(self, panels: list[Task], weight: Weight, dtype: Any) -> list[Task]:
+        """Each block's table of its groups' weighted sums of rows, over their total q."""
+        inboxes = deliver(self._totals(panels, weight, dtype), reverse(self._routes))
+        return [Inline(joined, inbox, dtype) for inbox in inboxes]
+
+    def sum_of_means(self, panels: list[Task], weight: Weight) -> list[Task]:
+        """Each block's sum over the groups that it owns."""
+        return each(note, self._totals(panels, weight, np.float64))
+
+    def without_q(self) -> list[Task]:
+        """The nodes in groups with no q at all: for each block, their number and the first."""
+        posts = each(_report_mass, self._ledgers)
+        return each(_massless, self._blocks, self._members, deliver(posts, reverse(self._routes)))
+
+    def add(
+        self, panels: list[Task], gain: float, means: list[Task], weight: Weight | None, of: float
+    ) -> list[Task]:
+        """`gain` times the panels, plus `of` times each node's weight and its groups' means."""
+        return each(_add_means, self._blocks, self._members, panels, gain, means, weight, of)
+
+    def _totals(self, panels: list[Task], weight: Weight, dtype: Any) -> list[Task]:
+        posts = each(_sum_rows, self._blocks, self._members, panels, weight, dtype)
+        return each(_total, self._ledgers, deliver(posts, self._routes))
+
+
+def _enrol(block: Block, roots: Array, bounds: Array, count: int, by_root: bool) -> Post:
+    names, row = np.unique(~roots, return_inverse=True)
+    row = row.reshape(-1, count).T.astype(np.uint32, order="C")
+    counted = None
+    if by_root:
+        counted = (~roots - block.first * count == np.arange(roots.size)).reshape(-1, count).T
+    members = Members(row, counted, by_owner(names, bounds), names.size)
+    mass = _local_sums(members, np.ones((block.num_rows, 1)), block.system.q)[:, 0]
+    return Post(members, {b: (names[part], mass[part]) for b, part in members.owners.items()})
+
+
+def _open_ledger(inbox: Inbox) -> Ledger:
+    if not inbox:
+        return Ledger({}, np.empty(0))
+    names, masses = zip(*(letter for _, letter in inbox), strict=True)
+    place = np.unique(np.concatenate(names), return_inverse=True)[1].astype(np.uint32)
+    places = np.split(place, np.cumsum([len(part) for part in names])[:-1])
+    senders = [sender for sender, _ in inbox]
+    return Ledger(
+        dict(zip(senders, places, strict=True)), np.bincount(place, np.concatenate(masses))
+    )
+
+
+def _report_mass(ledger: Ledger) -> Post:
+    return Post(None, {sender: ledger.mass[place] for sender, place in ledger.places.items()})
+
+
+def _massless(block: Block, members: Members, masses: Inbox) -> tuple[int, list[int]]:
+    nodes = np.flatnonzero(joined(masses, float)[members.row[0]] == 0)
+    return nodes.size, (block.first + nodes[:1]).tolist()
+
+
+def _local_sums(members: Members, panel: Array, weight: Array) -> Array:
+    sums = np.zeros((members.num_rows, panel.shape[1]))
+    for f, row in enumerate(members.row):
+        counted = weight if members.counted is None else weight * members.counted[f]
+        transfer.sum_components(as_panel(panel), counted, row, as_panel(sums))
+    return sums
+
+
+def _sum_rows(block: Block, members: Members, panel: Array, weight: Weight, dtype: Any) -> Post:
+    sums = _local_sums(members, panel, weight.of(block.system))
+    return Post(None, {b: sums[part].astype(dtype) for b, part in members.owners.items()})
+
+
+def _total(ledger: Ledger, inbox: Inbox) -> Post:
+    if not inbox:
+        return Post(None, {}, 0.0)
+    means = np.zeros((ledger.mass.size, inbox[0][1].shape[1]), inbox[0][1].dtype)
+    for sender, sums in inbox:
+        means[ledger.places[sender]] += sums
+    means /= ledger.mass[:, None]
+    letters = {sender: means.take(place, axis=0) for sender, place in ledger.places.items()}
+    return Post(None, letters, float(means.sum()))
+
+
+def _add_means(
+    block: Block,
+    members: Members,
+    panel: Array,
+    gain: float,
+    means: Array,
+    weight: Weight | None,
+    factor: float,
+) -> Array:
+    out, shifts = panel * gain, as_panel(means.astype(panel.dtype, copy=False))
+    weights = np.full(len(panel), factor) if weight is None else factor * weight.of(block.system)
+    for row in members.row:
+        transfer.shift_components(as_panel(out), weights, row, shifts, 0, len(out))
+    return out

@@ -1,0 +1,228 @@
+"""Check the chunks of an edge list, and sort them into blocks of consecutive nodes."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from ..._checks.edges import (
+    as_edges,
+    check_ids,
+    check_symmetry,
+    check_weights,
+    symmetry_tolerance,
+)
+from ..._checks.limits import MAX_EDGES
+from ..._checks.strength import checked_system
+from ..._checks.tensors import counting_from, to_array
+from ..._core import rows
+from ..._core.adjacency import Adjacency
+from ..._core.system import Strength, System, build_system
+from ..._kernels.arrays import Array
+from .._inputs import stand_in, starts
+from .._tasks import Chunk, Job, Task, each
+from .mail import Inbox, Post, Routes, by_owner, deliver, send
+
+_BLOCK_SIZE = 16_000_000
+# Blocks begin at one of this many evenly spaced nodes.
+_BINS = 1 << 14
+
+
+class Block(NamedTuple):
+    """The rows of the nodes from `first` on.
+
+    Their columns count those nodes first, and then the ghosts: their neighbours in other blocks.
+    Within a row the entries stay in the order of the user's ids, on which the arrows rest.
+    """
+
+    first: int
+    system: System
+    ghosts: Array
+    # For each other block, the rows that are ghosts there.
+    border: dict[int, Array]
+
+    @property
+    def num_rows(self) -> int:
+        return self.system.adjacency.num_nodes
+
+    def ids(self) -> Array:
+        """The user's id of each column."""
+        own = np.arange(self.first, self.first + self.num_rows, dtype=np.uint32)
+        return np.concatenate([own, self.ghosts])
+
+
+@dataclass
+class SplitGraph:
+    """The blocks on the workers, where they begin, and which blocks own the ghosts of each."""
+
+    job: Job
+    blocks: list[Task]
+    bounds: Array
+    neighbours: Routes
+    size: int
+
+    def ghost_rows(self, values: list[Task]) -> list[list[Task]]:
+        """Each block's inbox of the rows of `values` that belong to its ghosts."""
+        return [
+            [Task(_border_rows, self.blocks[a], values[a], a, b) for a in owners]
+            for b, owners in enumerate(self.neighbours)
+        ]
+
+
+def _border_rows(block: Block, values: Array, sender: int, receiver: int) -> tuple[int, Array]:
+    return sender, values.take(block.border[receiver], axis=0)
+
+
+class EdgeChunks:
+    """An edge list of checked shape, with the same chunks for the ids and the weights."""
+
+    def __init__(self, edge_index: da.Array, edge_weight: Any) -> None:
+        forms = stand_in(edge_index, "edge_index"), stand_in(edge_weight, "edge_weight")
+        index, weight, _ = as_edges(*forms, None)
+        self.num_edges = index.size(1)
+        self.rtol = 0.0 if weight is None else symmetry_tolerance(weight.dtype)
+        self.chunks: list[tuple[Chunk, Chunk | None, int]] = []
+        if not self.num_edges:
+            return
+        ids, weights = edge_index.rechunk({0: -1}), None
+        if isinstance(edge_weight, da.Array):
+            weights = edge_weight.reshape(-1).rechunk((ids.chunks[1],))
+        elif weight is not None:
+            weights = da.from_array(to_array(weight), (ids.chunks[1],), name=False)
+        for k, first in enumerate(starts(ids.chunks[1])[:-1]):
+            self.chunks.append(
+                (Chunk(ids, 0, k), None if weights is None else Chunk(weights, k), first)
+            )
+
+
+def scan_edges(job: Job, edge_index: da.Array) -> int:
+    """The number of nodes that the ids imply."""
+    chunks = EdgeChunks(edge_index, None).chunks
+    return max(job.results([Task(_check_chunk, *chunk, None) for chunk in chunks]), default=0)
+
+
+def _check_chunk(ids: Array, weights: Array | None, first: int, num_nodes: int | None) -> int:
+    with counting_from(0, first):
+        needed = check_ids(ids, "edge_index", num_nodes)
+    if weights is not None:
+        with counting_from(first):
+            check_weights(weights)
+    return needed
+
+
+def _count_ends(
+    ids: Array, weights: Array | None, first: int, num_nodes: int, directed: bool, spacing: int
+) -> Array:
+    """How many entries the chunk gives to each bin of nodes, counting those of the transpose."""
+    _check_chunk(ids, weights, first, num_nodes)
+    ends = ids[1] if directed else ids.reshape(-1)
+    return np.bincount(ends.astype(np.intp) // spacing, minlength=math.ceil(num_nodes / spacing))
+
+
+def choose_bounds(
+    job: Job, edges: EdgeChunks, num_nodes: int, directed: bool, num_blocks: int | None
+) -> Array:
+    """Check the edges, and cut the nodes into blocks of about equal numbers of rows and entries."""
+    spacing = num_nodes // _BINS + 1
+    ends = np.append(np.arange(0, num_nodes, spacing), num_nodes)
+    counts = [Task(_count_ends, *chunk, num_nodes, directed, spacing) for chunk in edges.chunks]
+    cost = ends + np.append(0, np.cumsum(sum(job.results(counts), np.zeros(len(ends) - 1, int))))
+    count = num_blocks or max(
+        len(job.seats), math.ceil((num_nodes + edges.num_edges) / _BLOCK_SIZE)
+    )
+    cuts = np.unique(np.searchsorted(cost, np.linspace(0, cost[-1], count + 1)))
+    if np.diff(cost[cuts]).max(initial=0) > MAX_EDGES:
+        raise ValueError(
+            f"'num_blocks' leaves a block with over {MAX_EDGES:,} edges. Raise it, or number the "
+            "nodes so that the largest hubs are far apart."
+        )
+    return ends[cuts]
+
+
+def split_graph(
+    job: Job, edges: EdgeChunks, bounds: Array, directed: bool | None, strength: Strength
+) -> SplitGraph:
+    count, spans = len(bounds) - 1, list(pairwise(bounds.tolist()))
+    posts = [Task(_sort_chunk, *chunk[:2], bounds, bool(directed)) for chunk in edges.chunks]
+    inboxes = deliver(posts, [range(count)] * len(posts), count)
+    built = each(_build_rows, inboxes, spans, bounds, bool(directed), edges.rtol)
+    neighbours, notes = send(job, built)
+    faults = [asymmetry for asymmetry, _ in notes if asymmetry.one_way or asymmetry.unequal]
+    if directed is None and faults:
+        one_way, unequal = sum(f.one_way for f in faults), sum(f.unequal for f in faults)
+        check_symmetry(faults[0]._replace(one_way=one_way, unequal=unequal))
+
+    strengths = [strength[a:b] if isinstance(strength, np.ndarray) else strength for a, b in spans]
+    blocks = each(_finish_block, built, deliver(built, neighbours), strengths)
+    return SplitGraph(job, blocks, bounds, neighbours, sum(size for _, size in notes))
+
+
+def _sort_chunk(ids: Array, weights: Array | None, bounds: Array, directed: bool) -> Post:
+    """Each block's rows, columns and weights in W, and unless `directed` in its transpose."""
+    source, target = ids.astype(np.uint32, order="C")
+    values = rows.NO_WEIGHTS if weights is None else check_weights(weights)
+    letters: dict[int, list[Any]] = {owner: [] for owner in range(len(bounds) - 1)}
+    for row, column in [(target, source)] if directed else [(target, source), (source, target)]:
+        owner = np.searchsorted(bounds[1:].astype(np.uint32), row, "right").astype(np.uint16)
+        cuts = np.cumsum(np.bincount(owner, minlength=len(letters)))[:-1]
+        for b, chosen in enumerate(np.split(np.argsort(owner, kind="stable"), cuts)):
+            letters[b].append(
+                (row[chosen], column[chosen], values[chosen] if values.size else values)
+            )
+    return Post(None, letters)
+
+
+def _build_rows(
+    inbox: Inbox, span: tuple[int, int], bounds: Array, directed: bool, rtol: float
+) -> Post:
+    first, end = span
+    size, nothing = end - first, (np.empty(0, np.uint32),) * 2 + (rows.NO_WEIGHTS,)
+    sides = [
+        [
+            np.concatenate(parts)
+            for parts in zip(nothing, *(got[s] for _, got in inbox), strict=True)
+        ]
+        for s in range(1 if directed else 2)
+    ]
+    # Number the columns in use without gaps but in order, so that no array spans all nodes.
+    columns = np.concatenate([side[1] for side in sides])
+    outside = (columns < first) | (columns >= end)
+    ghosts, rank = np.unique(columns[outside], return_inverse=True)
+    before = int(np.searchsorted(ghosts, first))
+    columns -= np.uint32(first - before)
+    columns[outside] = rank + size * (rank >= before)
+    del rank, outside
+
+    shape, cut = (size, size + ghosts.size), sides[0][0].size
+    matrix, *mirror = (
+        rows.from_entries(row - np.uint32(first), column, weights, shape)
+        for (row, _, weights), column in zip(sides, np.split(columns, [cut]), strict=False)
+    )
+    asymmetry = rows.Asymmetry(0, 0, 0, 0)
+    if mirror:
+        matrix, asymmetry = rows.symmetrise(matrix, mirror[0], rtol)
+    (indptr, indices, weights), loops, degree = rows.strip_loops(matrix, before)
+
+    own = np.arange(size, dtype=np.uint32)
+    ids = np.concatenate([ghosts[:before], own + np.uint32(first), ghosts[before:]])
+    asymmetry = asymmetry._replace(row=first + asymmetry.row, column=int(ids[asymmetry.column]))
+    place = np.arange(ids.size, dtype=np.uint32)
+    place[:before] += np.uint32(size)
+    place[before : before + size] = own
+    matrix = indptr, place[indices], weights.copy()
+    # Components span blocks, and are dealt with apart.
+    adjacency = Adjacency(matrix, own, loops, degree, np.zeros_like(own), 1, directed)
+    letters = {owner: ghosts[part] for owner, part in by_owner(ghosts, bounds).items()}
+    return Post((first, adjacency, ghosts), letters, (asymmetry, adjacency.size))
+
+
+def _finish_block(built: Post, wanted: Inbox, strength: Strength) -> Block:
+    first, adjacency, ghosts = built.kept
+    with counting_from(first), np.errstate(divide="ignore", invalid="ignore"):
+        # Whether each node reaches a positive q is a question for the whole graph.
+        set_up = build_system if isinstance(strength, np.ndarray) else checked_system
+        system = set_up(adjacency, strength)
+    return Block(first, system, ghosts, {b: ids - np.uint32(first) for b, ids in wanted})
