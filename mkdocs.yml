@@ -11,6 +11,7 @@ nav:
   - Coming from PyG: pyg.md
   - Inputs: inputs.md
   - Accuracy: accuracy.md
+  - On a cluster: distributed.md
   - The method: method.md
   - Architecture: architecture.md
   - Reference: reference.md
