@@ -11,7 +11,7 @@ nav:
   - Coming from PyG: pyg.md
   - Inputs: inputs.md
   - Accuracy: accuracy.md
-  - On a cluster: distributed.md
+  - Clusters: distributed.md
   - The method: method.md
   - Architecture: architecture.md
   - Reference: reference.md
