@@ -51,6 +51,7 @@ def test_more_work_or_less_confidence_flags_fewer():
     assert count(steps=0) > count(0.8, steps=0) > count()
 
 
+@pytest.mark.filterwarnings("ignore:.*further from all labels")
 def test_ties_and_vanished_scores_are_uncertain_and_unreached_nodes_are_not():
     y = torch.full((301,), -1)
     y[20], y[22] = 0, 1

@@ -2,10 +2,17 @@
 
 import pytest
 import torch
-from reference import assert_unbiased, dense_operator, dense_weights, path_edges, random_graph
+from reference import (
+    assert_unbiased,
+    dense_operator,
+    dense_weights,
+    grid_edges,
+    path_edges,
+    random_graph,
+)
 from torch.nn.functional import one_hot
 from torch_geometric.nn import LabelPropagation
-from torch_geometric.utils import coalesce
+from torch_geometric.utils import coalesce, to_undirected
 
 import tg_rsf
 from tg_rsf.nn import RSFLabelPropagation
@@ -103,6 +110,46 @@ def test_far_from_all_labels_the_nearest_wins():
     y = torch.full((1000,), -1).index_put((torch.tensor([0, 999]),), torch.tensor([2, 1]))
     found = RSFLabelPropagation(directed=False).predict(y, path_edges(1000))
     assert found.tolist() == [2] * 500 + [1] * 500
+
+
+def test_on_a_mesh_predict_reaches_the_far_nodes_and_forward_warns():
+    graph, y = tg_rsf.Graph(grid_edges(60), directed=False), torch.full((3600,), -1)
+    y[[5, 700, 733, 1290, 2001]] = torch.tensor([0, 1, 2, 0, 1])
+    layer = RSFLabelPropagation(seed=0)
+    pygs = LabelPropagation(400, 0.9)(one_hot(y + 1)[:, 1:].double(), to_undirected(grid_edges(60)))
+    assert (layer.predict(y, graph) == pygs.argmax(1)).double().mean() > 0.995
+    with pytest.warns(RuntimeWarning, match=r"further from all labels.*Raise 'steps'"):
+        layer(y, graph)
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.layer = RSFLabelPropagation(seed=0, **options)
+
+    def forward(self, y, edge_index, mask):
+        return self.layer(y, edge_index, mask)
+
+
+@pytest.mark.parametrize(("y", "classes"), [(Y, None), (Y, 4), (one_hot(Y).double(), None)])
+def test_compile_and_export(y, classes):
+    torch._dynamo.reset()
+    model, inputs = Wrapper(num_classes=classes), (y, EDGES, MASK)
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    for case in (inputs, (y[:9], random_graph(9, 12)[0], MASK[:9])):
+        assert torch.equal(compiled(*case), model(*case))
+    assert torch.equal(torch.export.export(model, inputs).module()(*inputs), model(*inputs))
+
+
+def test_a_learned_alpha_restarts_and_sigma_cannot_be_learned():
+    layer = RSFLabelPropagation(alpha=torch.nn.Parameter(torch.tensor(0.75)))
+    layer(Y, EDGES, MASK)[0, 0].backward()
+    torch.optim.SGD(layer.parameters(), lr=0.1).step()
+    assert layer.alpha != 0.75
+    layer.reset_parameters()
+    assert layer.alpha == 0.75
+    with pytest.raises(ValueError, match="'sigma' requires grad"):
+        RSFLabelPropagation(sigma=torch.nn.Parameter(torch.tensor(0.5)))
 
 
 def test_weights_of_one_and_single_edges_keep_coras_accuracy(real_graph):

@@ -233,6 +233,32 @@ def test_autocast():
     torch.testing.assert_close(out.float(), model(X, EDGES), atol=0.03, rtol=0.03)
 
 
+def test_autocast_keeps_a_tol_that_half_precision_could_not():
+    model = Net(tol=1e-3)
+    with torch.autocast("cpu", torch.bfloat16):
+        hidden, out = model.linear(X), model(X, EDGES)
+    truth = dense_smooth(hidden, EDGES, alpha=0.2)
+    assert (out - truth).norm() < 1e-3 * truth.norm()
+
+
+def test_dropout_with_zeros_in_q_fails_at_once_and_not_by_chance():
+    with pytest.raises(ValueError, match=r"'dropout' could cut node 0.*dropout=0"):
+        RSFPropagate(q=torch.arange(N).float(), dropout=1e-9)(X, EDGES)
+
+
+def test_bipartite_features_are_refused():
+    with pytest.raises(TypeError, match=r"'x' is a pair.*within one type"):
+        RSFPropagate()((X, X), EDGES)
+
+
+def test_construction_on_the_meta_device():
+    with torch.device("meta"):
+        layer = RSFPropagate(alpha=torch.nn.Parameter(torch.tensor(0.5)))
+    source = RSFPropagate(alpha=torch.nn.Parameter(torch.tensor(0.2))).eval()
+    layer.to_empty(device="cpu").load_state_dict(source.state_dict())
+    assert torch.equal(layer.eval()(X, EDGES), source(X, EDGES))
+
+
 def test_an_explainers_mask_scales_both_directions_together():
     layer = RSFPropagate(alpha=0.2, tol=1e-10, cached=True)
     plain = layer(X.double(), EDGES, WEIGHTS)

@@ -1,6 +1,7 @@
 """One propagation, from tensors to arrays and back. The values of all tensors are checked here."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,9 +17,12 @@ from ._core.dropout import drop_edges, dropout_factors
 from ._core.engine import apply_system
 from ._core.gradients import Sensitivities
 from ._core.plan import Sampling
-from ._core.system import Strength, Teleport
+from ._core.reach import reached
+from ._core.system import Strength, System, Teleport
 from ._core.team import Team
 from ._graph import Slot
+
+_FADED_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,11 @@ class Call:
             if smoothing.teleports
             else check_q_values(value, num_nodes)
         )
+        if self._dropout and isinstance(self.strength, np.ndarray) and not self.strength.all():
+            raise ValueError(
+                f"'dropout' could cut node {self.strength.argmin()}, whose q is zero, off from "
+                "every positive q. Make q positive everywhere, or pass dropout=0."
+            )
         self.system = Team().run(
             lambda: checked_system(
                 drop_edges(adjacency, self._dropout, self.seed) if self._dropout else adjacency,
@@ -84,7 +93,10 @@ class Call:
                 peak = check_finite(matrix, x.shape, team)
             elif not math.isfinite(peak := largest_magnitude(matrix, team)):
                 return np.full_like(matrix, np.nan)
-            return apply_system(self.system, matrix, peak, self.sampling, self.seed, team, adjoint)
+            out = apply_system(self.system, matrix, peak, self.sampling, self.seed, team, adjoint)
+            if self.sampling.local and not is_derivative:
+                _warn_if_faded(self.system, matrix, out, self.sampling)
+            return out
 
         return like_features(team.run(job, self.size), x)
 
@@ -115,6 +127,25 @@ class Call:
 
         of_weights, of_strength = team.run(job, self.size)
         return _shaped_as(of_weights, weight, x), _shaped_as(of_strength, self._given_strength, x)
+
+
+def _warn_if_faded(
+    system: System, labels: np.ndarray, scores: np.ndarray, sampling: Sampling
+) -> None:
+    """Tiny scores add nothing to the error's norm, but without them a node has no class."""
+    faded, few = ~scores.any(axis=1), _FADED_SHARE * len(scores)
+    if sampling.steps is not None or sampling.tol is not None or faded.sum() <= few:
+        return
+    senders = np.count_nonzero(labels, axis=1) > 0
+    senders[system.detached] = False
+    if (count := (faded & reached(system.adjacency, senders)).sum()) > few:
+        warnings.warn(
+            f"{count} nodes are further from all labels than the default steps reach, and score "
+            "zero. Raise 'steps' to about the most edges from a label to a node; for classes, "
+            "RSFLabelPropagation.predict does so itself.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _shaped_as(values: np.ndarray | float, model: Tensor | None, x: Tensor) -> Tensor:

@@ -8,16 +8,23 @@ import torch
 from torch import Tensor
 
 from ._checks.edges import as_edges, check_ids, check_num_nodes
-from ._checks.labels import as_labels, as_mask, check_num_classes, label_matrix
+from ._checks.labels import as_labels, as_mask, check_num_classes, label_matrix, score_dtype
 from ._checks.limits import require_memory
 from ._checks.options import check_real
 from ._checks.tensors import to_array
-from ._core.adjacency import Adjacency
-from ._core.plan import Sampling
-from ._core.reach import nearest_source, reached
+from ._core.plan import Sampling, plan_for
+from ._core.reach import nearest_source
 from ._graph import Graph
 from ._options import SamplingOptions
-from ._propagation import Operator, choose_operator
+from ._propagation import Operator, choose_operator, propagate
+
+_MOST_STEPS_TO_REACH = 200
+
+
+def _check_number(value: Any, name: str, high: float) -> None:
+    # The compiler cannot read a tensor; the operator checks the probability that it gives.
+    if not (isinstance(value, Tensor) and torch.compiler.is_compiling()):
+        check_real(value, name, 1e-15, high)
 
 
 def label_operator(alpha: Any, mu: Any = None, sigma: Any = 0.5) -> Operator:
@@ -25,12 +32,14 @@ def label_operator(alpha: Any, mu: Any = None, sigma: Any = 0.5) -> Operator:
     if alpha is not None and mu is not None:
         raise ValueError("Both 'alpha' and 'mu' are given. They set the same thing: pass one.")
     if mu is not None:
-        check_real(mu, "mu", 1e-15, 1e15)
+        _check_number(mu, "mu", 1e15)
         teleport = mu / (mu + 2)
     else:
         alpha = 0.9 if alpha is None else alpha
-        check_real(alpha, "alpha", 1e-15, 1)
+        _check_number(alpha, "alpha", 1)
         teleport = 1 - alpha
+    if isinstance(sigma, Tensor) and sigma.requires_grad:
+        raise ValueError("'sigma' requires grad, but it cannot be learned. Pass a number.")
     if sigma != 1:
         check_real(sigma, "sigma", 0, 1, closed=True, hint="It may also be 1.")
     return choose_operator(None, teleport, False, exponent=1.0 - float(sigma))
@@ -43,15 +52,36 @@ def seed_scores(
     labels, chosen = as_labels(y), None if mask is None else as_mask(mask)
     size = check_num_nodes(num_nodes)
     if size is None:
-        size = count_nodes(len(labels), chosen, edge_index)
+        size = count_nodes(labels.size(0), chosen, edge_index)
+    arguments = labels, chosen, size, check_num_classes(num_classes)
+    if not torch.compiler.is_compiling():
+        return _checked_matrix(*arguments)
+    # The op has no gradient, so labels that need one break the graph instead.
+    return (_untraced_matrix if labels.requires_grad else _matrix_op)(*arguments)
+
+
+def _checked_matrix(
+    labels: Tensor, mask: Tensor | None, size: int, num_classes: int | None
+) -> Tensor:
     require_memory(16 * size, f"The {size:,} nodes of 'num_nodes' or 'mask'", "Check their ids.")
-    return label_matrix(labels, chosen, size, check_num_classes(num_classes))
+    return label_matrix(labels, mask, size, num_classes)
+
+
+_untraced_matrix = torch.compiler.disable(_checked_matrix)
+_matrix_op = torch.library.custom_op("tg_rsf::label_matrix", _checked_matrix, mutates_args=())
+
+
+@_matrix_op.register_fake
+def _(labels: Tensor, mask: Tensor | None, size: int, num_classes: int | None) -> Tensor:
+    known = labels.size(1) if labels.dim() == 2 else num_classes
+    columns = torch.library.get_ctx().new_dynamic_size() if known is None else known
+    return labels.new_empty((size, columns), dtype=score_dtype(labels))
 
 
 def count_nodes(num_labels: int, mask: Tensor | None, edge_index: Any) -> int:
     if mask is not None and mask.dtype == torch.bool:
-        return len(mask)
-    if mask is None or len(mask) != num_labels:
+        return mask.size(0)
+    if mask is None or mask.size(0) != num_labels:
         return num_labels
     # The labels are for the masked nodes only, so the graph has to tell.
     if isinstance(edge_index, Graph):
@@ -61,18 +91,25 @@ def count_nodes(num_labels: int, mask: Tensor | None, edge_index: Any) -> int:
     return max(in_graph, check_ids(to_array(mask), "mask", edges.num_nodes), num_labels)
 
 
-def classes_of(scores: Tensor, seeds: Tensor, adjacency: Adjacency) -> Tensor:
+def predict_classes(
+    seeds: Tensor, graph: Graph, operator: Operator, sampling: Sampling, seed: Any
+) -> Tensor:
     """The best class, or -1 where no path leads from a label."""
-    if not scores.size(1):
-        return torch.full((len(scores),), -1, device=scores.device)
+    if not seeds.numel():
+        return torch.full((len(seeds),), -1, device=seeds.device)
+    nearest, hops = nearest_source(graph._adjacency, to_array((seeds > 0).any(dim=1)))
+    if sampling.steps is None and sampling.tol is None:
+        teleport = operator[0].value if operator[1] is None else float(operator[1])
+        plan = plan_for(teleport, teleport, False, replace(sampling, directed=graph.directed))
+        if 2 * hops > 3 * len(plan.after) < 3 * _MOST_STEPS_TO_REACH:
+            # A product carries a score one edge on, and it needs some more to settle there.
+            steps = min(hops, _MOST_STEPS_TO_REACH)
+            sampling = replace(sampling, steps=steps, num_forests=plan.num_forests)
+    scores = propagate(seeds, graph, None, operator, sampling, seed)
     top, best = (to_array(part) for part in scores.max(dim=1))
-    labelled = to_array((seeds > 0).any(dim=1))
-    within_reach = reached(adjacency, labelled)
-    # Far from all labels the scores vanish, and the exact ones favour the nearest label.
-    faded = within_reach & (top <= 0)
-    if faded.any():
-        best[faded] = to_array(seeds.argmax(dim=1))[nearest_source(adjacency, labelled)[faded]]
-    return torch.from_numpy(np.where(within_reach, best, -1)).to(scores.device)
+    # Still further from all labels, the scores vanish.
+    best = np.where(top > 0, best, to_array(seeds.argmax(dim=1))[nearest])
+    return torch.from_numpy(np.where(nearest >= 0, best, -1)).to(scores.device)
 
 
 class LabelOptions(SamplingOptions):

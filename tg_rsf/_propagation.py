@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ._call import Smoothing
@@ -71,4 +72,8 @@ def propagate(
     cache: Slot | None = None,
 ) -> Tensor:
     x = as_features(x)
+    bounded = sampling.tol is not None and not sampling.fallback_tol
+    if bounded and x.element_size() < 4 and torch.is_autocast_enabled(x.device.type):
+        # Autocast chose this dtype, and would refuse a `tol` that held without it.
+        x = x.float()
     return apply_operator(x, *bind(x, edge_index, edge_weight, operator, sampling, seed, cache))

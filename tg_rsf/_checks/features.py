@@ -18,6 +18,11 @@ _VALUES_PER_TASK = 1 << 21
 
 def as_features(x: Any, name: str = "x") -> Tensor:
     """A dense floating tensor with the nodes first, in the shape and dtype of the result."""
+    if isinstance(x, tuple) and len(x) == 2 and isinstance(x[0], Tensor):
+        raise TypeError(
+            f"'{name}' is a pair, as for edges between two types of node. Smoothing needs edges "
+            "within one type: apply it to those only, or to 'data.to_homogeneous()'."
+        )
     tensor = as_tensor(x, name)
     if tensor.dim() == 0:
         raise ValueError(f"'{name}' is a single number. Pass a tensor with a row for each node.")

@@ -61,12 +61,16 @@ def masked_nodes(mask: Tensor, num_nodes: int, name: str = "mask") -> Tensor:
     return mask.long()
 
 
+def score_dtype(labels: Tensor) -> torch.dtype:
+    return labels.dtype if labels.is_floating_point() else torch.get_default_dtype()
+
+
 def label_matrix(
     labels: Tensor, mask: Tensor | None, num_nodes: int, num_classes: int | None, name: str = "y"
 ) -> Tensor:
     """The [N, C] scores to propagate: zero outside the mask, and where a label is unknown."""
     nodes, rows, values, used = _used_labels(labels, mask, num_nodes, name)
-    dtype = labels.dtype if labels.is_floating_point() else torch.get_default_dtype()
+    dtype = score_dtype(labels)
 
     if labels.dim() == 2:
         _check_scores(values, used, num_classes, name)

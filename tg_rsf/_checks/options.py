@@ -97,7 +97,7 @@ def least_tol(dtype: torch.dtype) -> float:
 
 def check_reachable(tol: float | None, dtype: torch.dtype) -> None:
     if tol is not None and tol < least_tol(dtype):
-        wider = "" if dtype == torch.float64 else ", or pass the features as float64"
+        wider = "" if dtype == torch.float64 else ", or pass 'x' or 'y' in a wider dtype"
         raise ValueError(
             f"'tol' is {tol:g}, which a result in {dtype} cannot reach. "
             f"Raise it above {least_tol(dtype):.2g}{wider}."

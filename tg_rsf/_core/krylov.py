@@ -10,6 +10,7 @@ from .polynomial import plain_steps
 from .workspace import Workspace
 
 _FIRST_SPAN = 64
+_LONGEST_FALLBACK = 2048
 _DIVERGED = 1e8
 
 
@@ -113,7 +114,7 @@ def reduce_residual(
         better = space.largest(residual) < peak
         space.combine(solution, 1.0, solution, better, correction)
         if (open_lanes & ~better).any() and limit > 0:
-            count = min(4 * span, limit)
+            count = min(4 * span, _LONGEST_FALLBACK, limit)
             result, _gain = iterate(
                 space, [rhs, solution, spare], solution, 1.0, plain_steps(count)
             )

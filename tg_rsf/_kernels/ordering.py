@@ -1,4 +1,4 @@
-"""Find the components, and renumber the nodes so that sparse products run fast."""
+"""Breadth-first searches, and an order of the nodes in which sparse products run fast."""
 
 import numpy as np
 
@@ -30,6 +30,23 @@ def breadth_first(indptr: Array, indices: Array, order: Array, component: Array)
                     tail += 1
         count += 1
     return count
+
+
+@kernel
+def spread_breadth_first(
+    indptr: Array, indices: Array, queue: Array, tail: int, marks: Array
+) -> int:
+    """Pass the marks of the queued nodes on to those with -1, and count the levels reached."""
+    head = levels = 0
+    while head < tail:
+        level_end = tail
+        for node in queue[head:level_end]:
+            for e in range(u64(indptr[node]), u64(indptr[node + 1])):
+                if marks[indices[e]] < 0:
+                    marks[indices[e]], queue[tail] = marks[node], indices[e]
+                    tail += 1
+        head, levels = level_end, levels + (tail > level_end)
+    return levels
 
 
 @kernel

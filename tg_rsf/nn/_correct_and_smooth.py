@@ -84,7 +84,7 @@ class RSFCorrectAndSmooth(Layer):
         self.correction_alpha = float(correction_alpha)
         self.smoothing_alpha = check_real(smoothing_alpha, "smoothing_alpha", 1e-15, 1)
         self.scale = check_real(scale, "scale", 0, MAX_MAGNITUDE, closed=True)
-        self.reset_parameters()
+        self._start_parameters()
 
     def forward(
         self,

@@ -16,8 +16,8 @@ from .._label_accuracy import (
     uncertain_nodes,
     validation_labels,
 )
-from .._labels import LabelOptions, classes_of, label_operator, seed_scores
-from .._propagation import SeedBits, propagate
+from .._labels import LabelOptions, label_operator, predict_classes, seed_scores
+from .._propagation import SeedBits
 from ._layer import Layer
 
 
@@ -65,7 +65,7 @@ class RSFLabelPropagation(LabelOptions, Layer):
         super().__init__(cached)
         self._set_sampling(num_forests, steps, estimator, tol, directed, seed, progress)
         self._set_labelling(alpha, mu, sigma, num_classes)
-        self.reset_parameters()
+        self._start_parameters()
 
     def forward(
         self,
@@ -101,13 +101,12 @@ class RSFLabelPropagation(LabelOptions, Layer):
     ) -> Tensor:
         """Return each node's class, or -1 where no path leads to it from a label.
 
-        A node so far from all labels that its scores vanish gets the nearest label's class. The
-        arguments are those of `forward`.
+        By default it takes enough steps to reach the furthest node, up to 200. A node whose scores
+        still vanish gets the nearest label's class. The arguments are those of `forward`.
         """
         seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
         graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._cache())
-        scores = propagate(seeds, graph, None, self._operator(), self._sampling(), self._seed())
-        return classes_of(scores, seeds, graph._adjacency)
+        return predict_classes(seeds, graph, self._operator(), self._sampling(), self._seed())
 
     @torch.no_grad()
     def uncertain(
@@ -192,8 +191,7 @@ class RSFLabelPropagation(LabelOptions, Layer):
         accuracies = []
         for alpha in alphas:
             operator = label_operator(alpha, None, self.sigma)
-            scores = propagate(seeds, graph, None, operator, sampling, seed)
-            classes = classes_of(scores, seeds, graph._adjacency)
+            classes = predict_classes(seeds, graph, operator, sampling, seed)
             accuracies.append(accuracy_of(classes[nodes], is_right))
         choice = best_alpha(alphas, accuracies)
         warn_at_edge("alpha", choice.alpha, alphas, "Pass 'candidates' that go beyond it.")

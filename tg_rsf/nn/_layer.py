@@ -26,9 +26,18 @@ class Layer(SamplingOptions, MessagePassing):
         # One for each layer, as two layers on the same forests would be biased together.
         self.register_buffer("eval_seed", torch.zeros((), dtype=torch.int64))
 
+    def _start_parameters(self) -> None:
+        """End the construction: note the learned values, to restart from."""
+        learned = self.named_parameters(recurse=False)
+        self._start = {name: value.detach().clone() for name, value in learned if not value.is_meta}
+        self.reset_parameters()
+
     def reset_parameters(self) -> None:
-        """Forget the cached graph, and draw the forests for `eval()` anew."""
+        """Forget the cached graph, redraw the forests for `eval()`, and restart a learned value."""
         super().reset_parameters()
+        with torch.no_grad():
+            for name, value in self._start.items():
+                getattr(self, name).copy_(value)
         self._slot.adjacency = None
         if self.seed is None:
             self.eval_seed.copy_(seed_tensor(None))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._checks.features import as_features
@@ -58,16 +57,7 @@ class RSFPropagate(Layer):
         self.add_self_loops, self.dropout = add_self_loops, dropout
         self.node_dim = check_integer(node_dim, "node_dim", -64, 63)
         self._operator()
-        learned = self._parameters.items()
-        self._start = {name: value.detach().clone() for name, value in learned if value is not None}
-        self.reset_parameters()
-
-    def reset_parameters(self) -> None:
-        """Forget the cached graph, redraw the forests for `eval()`, and restart a learned value."""
-        super().reset_parameters()
-        with torch.no_grad():
-            for name, value in self._start.items():
-                getattr(self, name).copy_(value)
+        self._start_parameters()
 
     def _operator(self) -> Operator:
         dropout = check_real(self.dropout, "dropout", 0, 1, closed=True) if self.training else 0.0
