@@ -105,6 +105,36 @@ def test_a_star_of_a_million_leaves(q):
         assert (function(x.float(), graph, q=q) - truth).norm() < limit * (truth - hub).norm()
 
 
+def clustered_edges():
+    """A dense geometric graph of 300 nodes, tied by one edge to a large grid."""
+    points = gaussian(300, 2).erf()
+    near = (torch.cdist(points, points) < 0.5).triu(1).nonzero().T
+    return torch.cat([near, grid_edges(100) + 300, torch.tensor([[0], [300]])], 1)
+
+
+HARD_REGIONS = {
+    "isolated nodes": (grid_edges(50), 25_000, 2500, 0.1, False),
+    "directed": (torch.cat([grid_edges(10), grid_edges(10).flip(0)], 1), 10_000, 100, 0.1, True),
+    "a dense cluster": (clustered_edges(), 10_300, 300, 1.0, False),
+    "a patch of small q": (
+        grid_edges(50),
+        2500,
+        250,
+        10 - 9.99 * (torch.arange(2500) < 250),
+        False,
+    ),
+    "a strip without q": (grid_edges(100), 10_000, 800, 1.0 * (torch.arange(10_000) >= 800), False),
+}
+
+
+@pytest.mark.parametrize("case", HARD_REGIONS.values(), ids=HARD_REGIONS)
+def test_easy_nodes_do_not_hide_a_hard_region(case):
+    edge_index, size, hard, q, directed = case
+    arguments, options = (gaussian(size, 4), edge_index), {"q": q, "directed": directed}
+    found, truth = tg_rsf.smooth(*arguments, **options), tg_rsf.exact(*arguments, **options)
+    assert relative_error(found[:hard], truth[:hard]) < 0.02
+
+
 def test_a_default_that_falls_short_warns_and_names_the_option(real_graph):
     data = real_graph("usairports")
     arguments = gaussian(data.num_nodes), data.edge_index, data.edge_weight

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._kernels.arrays import Array, Panel
 from .krylov import conjugate_gradients, reduce_residual
-from .memory import DType
+from .memory import DType, as_panel
 from .system import System
 from .team import Team
 from .workspace import Workspace
@@ -16,6 +16,10 @@ SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 # A q this far below the mean, by value and by chance of stopping, counts as none.
 _TINY_SHARE = 0.05
 _SLACK = 0.2
+_EVEN = 2 / 3
+
+TWO_STOPS = 1.0, 0.0, 0.0, 1.0
+"""The step that turns chances of stopping at once into those of stopping within two steps."""
 
 
 class ConvergenceError(RuntimeError):
@@ -77,14 +81,43 @@ def walk_lengths(system: System, team: Team, adjoint: bool = False) -> Array:
     return system.derived[key]
 
 
-def typical_stop(system: System, team: Team) -> float:
-    """One over the mean length of a walk, which is about the lowest eigenvalue that matters.
+def is_even(system: "Summarised") -> bool:
+    """Whether no node's walks are much longer than the mean, so that it can stand for all."""
+    return system.least_stop > 0 and system.least_stop * system.mean_walk() > _EVEN
 
-    The least chance of stopping would not do: one hub makes it tiny.
+
+def nearby_lengths(stop: Array, two_stops: Array) -> Array:
+    """Lengths of walks, judged by the chance that they end within two steps.
+
+    A lone hub has easy neighbours, and so does not count as a hard region.
     """
-    if is_lopsided(system):
-        return 1.0 / float(walk_lengths(system, team).mean())
-    return 1.0 / system.mean_walk()
+    return (2.0 - stop) / two_stops
+
+
+def length_powers(lengths: Array) -> Array:
+    """Two columns whose sums have a ratio that leans towards the long walks."""
+    return np.stack([lengths**3, lengths**2], axis=1)
+
+
+def typical_stop(system: System, team: Team) -> float:
+    """One over the length of a walk in the hardest region: the lowest eigenvalue that matters.
+
+    The least chance of stopping would not do, as one hub makes it tiny. Nor would the mean, which
+    lets easy nodes hide a hard region or a hard graph of a batch.
+    """
+    if "typical stop" not in system.derived:
+        if is_lopsided(system):
+            lengths = walk_lengths(system, team)
+        elif is_even(system):
+            return 1.0 / system.mean_walk()
+        else:
+            stop, two_stops = as_panel(system.stop[:, None]), np.empty((system.stop.size, 1))
+            space = Workspace(system, False, DOUBLE, 1, team)
+            space.step(as_panel(two_stops), stop, stop, stop, TWO_STOPS)
+            lengths = nearby_lengths(system.stop, two_stops[:, 0])
+        cubes, squares = map(system.sum_components, length_powers(lengths).T)
+        system.derived["typical stop"] = float((squares / cubes).min())
+    return system.derived["typical stop"]
 
 
 class Summarised(Protocol):

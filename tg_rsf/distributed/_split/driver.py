@@ -60,7 +60,7 @@ def propagate(
         matrix = da.from_array(values, (tuple(np.diff(bounds)), _WIDTHS[-1]), name=False)
 
     components = checked_components(graph, summary, sampling)
-    plan = make_plan(graph, summary, replace(sampling, directed=directed))
+    plan = make_plan(graph, summary, components, replace(sampling, directed=directed))
     forests = SplitForests(graph, request.seed, plan.num_forests, plan.by_root)
     dtype = estimator_precision(summary, matrix.dtype, peak)
     result = _estimate(graph, components, forests, plan, directed, matrix, dtype)

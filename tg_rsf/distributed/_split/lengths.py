@@ -1,6 +1,7 @@
-"""The mean length of a walk, which sets the steps where some q is zero or tiny.
+"""The lengths of the walks, which set the steps.
 
-It takes the solver of one machine, whose every scalar product is a trip to the client.
+Where some q is zero or tiny, they take the solver of one machine, whose every scalar product is a
+trip to the client.
 """
 
 from collections.abc import Callable
@@ -8,12 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.conditioning import DOUBLE, ConvergenceError, solve_walk_lengths
+from ..._core.conditioning import (
+    DOUBLE,
+    TWO_STOPS,
+    ConvergenceError,
+    length_powers,
+    nearby_lengths,
+    solve_walk_lengths,
+)
 from ..._core.memory import as_panel
 from ..._core.workspace import Workspace
 from ..._kernels.arrays import Array
-from .._tasks import each
-from .groups import TOTAL, Weight
+from .._tasks import Task, each
+from .groups import TOTAL, Groups, Weight
 from .mail import Post, note
 from .partition import Block, SplitGraph
 from .workspace import Parts, SplitWorkspace, local_space
@@ -98,8 +106,32 @@ def _changed(post: Post, number: int) -> Array:
     return post.kept[number]
 
 
-def mean_walk_length(graph: SplitGraph, directed: bool) -> float:
+def solved_lengths(graph: SplitGraph, directed: bool) -> list[Task]:
     space: Any = _SolvingWorkspace(graph, [1.0, 0.0, 1.0] + [0.0] * 5)
     slack = solve_walk_lengths(space, space.panels, directed, 2 * _MOST_PRODUCTS)
-    total = sum(graph.job.results(each(np.sum, space.panels[1].tasks)))
-    return float(total / graph.bounds[-1] / (1.0 - slack))
+    return each(np.divide, space.panels[1].tasks, 1.0 - slack)
+
+
+def judged_lengths(graph: SplitGraph) -> list[Task]:
+    stop, two_stops = Parts(each(_stops, graph.blocks)), Parts([])
+    SplitWorkspace(graph, None, DOUBLE).step(two_stops, stop, stop, stop, TWO_STOPS)
+    return each(nearby_lengths, stop.tasks, two_stops.tasks)
+
+
+def typical_stop(graph: SplitGraph, components: Groups, lengths: list[Task]) -> float:
+    """As the core's function of this name."""
+    means = components.means(each(_padded_powers, graph.blocks, lengths), TOTAL, DOUBLE)
+    return min(graph.job.results(each(_least_ratio, means)))
+
+
+def _stops(block: Block) -> Array:
+    return block.system.stop[:, None].copy()
+
+
+def _padded_powers(block: Block, lengths: Array) -> Array:
+    """Divided by the weight that the means will apply, and as wide as a panel."""
+    return np.pad(length_powers(lengths[:, 0]) / block.system.total[:, None], [(0, 0), (0, 2)])
+
+
+def _least_ratio(means: Array) -> float:
+    return float((means[:, 1] / means[:, 0]).min())

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..._checks.strength import stranded_error
-from ..._core.conditioning import has_tiny_q
+from ..._core.conditioning import has_tiny_q, is_even
 from ..._core.estimator import Plan
 from ..._core.forests import WalksTooLongError, draw_budget
 from ..._core.plan import Sampling, plan_for
 from .._tasks import each
 from .components import find_components
 from .groups import TOTAL, Groups
-from .lengths import constant_panel, mean_walk_length
+from .lengths import constant_panel, judged_lengths, solved_lengths, typical_stop
 from .partition import Block, SplitGraph
 
 
@@ -47,7 +47,7 @@ def checked_components(graph: SplitGraph, summary: Summary, sampling: Sampling) 
     in_doubt = not sampling.directed and summary.least_stop * budget < summary.num_nodes
     if not (in_doubt or sampling.centres):
         return None
-    components = Groups(graph, find_components(graph), 1, by_root=False)
+    components = _components(graph)
     if summary.least_stop == 0:
         counts, firsts = zip(*job.results(components.without_q()), strict=True)
         if any(counts):
@@ -59,12 +59,21 @@ def checked_components(graph: SplitGraph, summary: Summary, sampling: Sampling) 
     return components
 
 
-def make_plan(graph: SplitGraph, summary: Summary, sampling: Sampling) -> Plan:
+def make_plan(
+    graph: SplitGraph, summary: Summary, components: Groups | None, sampling: Sampling
+) -> Plan:
     if sampling.steps == 0:
         return plan_for(1.0, 1.0, False, sampling)
     lopsided = any(graph.job.results(each(_has_tiny_q, graph.blocks, summary)))
-    walk = mean_walk_length(graph, bool(sampling.directed)) if lopsided else summary.mean_walk()
-    return plan_for(1.0 / walk, summary.least_stop, lopsided, sampling)
+    if not lopsided and is_even(summary):
+        return plan_for(1.0 / summary.mean_walk(), summary.least_stop, False, sampling)
+    lengths = solved_lengths(graph, bool(sampling.directed)) if lopsided else judged_lengths(graph)
+    stop = typical_stop(graph, components or _components(graph), lengths)
+    return plan_for(stop, summary.least_stop, lopsided, sampling)
+
+
+def _components(graph: SplitGraph) -> Groups:
+    return Groups(graph, find_components(graph), 1, by_root=False)
 
 
 def _has_tiny_q(block: Block, summary: Summary) -> bool:
