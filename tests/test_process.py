@@ -17,6 +17,7 @@ from torch_geometric.loader import DataLoader
 
 import tg_rsf
 from tg_rsf._core import team
+from tg_rsf._kernels import steps
 
 posix_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits")
 
@@ -121,6 +122,12 @@ def test_an_install_with_no_writable_cache_folder(tmp_path):
     assert str(package) in output
     assert "num_edges=2" in output
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_processes_that_compile_at_once_do_not_share_a_cache_file():
+    """numba would call each one's new code number 1, and one could then load the other's."""
+    files = steps.step._cache._cache_file
+    assert files._data_name(1) != files._data_name(1)
 
 
 def test_the_progress_bar_waits_and_can_be_turned_off(monkeypatch, capsys):

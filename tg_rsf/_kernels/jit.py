@@ -1,6 +1,7 @@
 """The one decorator that compiles kernels."""
 
 import hashlib
+import secrets
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -25,9 +26,20 @@ def kernel(function: F) -> F:
     """Compile on first use, without the GIL, and cache the code where a folder is writable."""
     function.__qualname__ += f"_{_CACHE_TAG}"
     try:
-        return cast(F, numba.njit(nogil=True, error_model="numpy", cache=True)(function))
+        compiled = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
     except RuntimeError:  # No writable cache folder.
         return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+    _number_files_at_random(compiled)
+    return cast(F, compiled)
+
+
+def _number_files_at_random(compiled: Any) -> None:
+    # numba takes the next free number with no lock, so two processes that compile at once can
+    # leave one signature's code under the name of another's.
+    files = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if files is not None and hasattr(files, "_data_name"):
+        name_of = files._data_name
+        files._data_name = lambda _: name_of(secrets.randbits(48))
 
 
 def inlined(function: F) -> F:
