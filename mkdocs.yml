@@ -11,6 +11,7 @@ nav:
   - Coming from PyG: pyg.md
   - Inputs: inputs.md
   - Accuracy: accuracy.md
+  - Performance: performance.md
   - Clusters: distributed.md
   - The method: method.md
   - Architecture: architecture.md
