@@ -85,17 +85,14 @@ def run_heat(label: str, matrix: Any, x: torch.Tensor, alpha: float, rounds: int
     )
     jobs |= {NO_FORESTS: partial(plain, products), "smooth, raw": partial(smooth, edge_index)}
     jobs[OURS] = partial(smooth, graph)
-    seconds = best_times(jobs, rounds)
+    others = {
+        k: partial(smooth, graph, num_forests=4, steps=round(k / alpha**0.5)) for k in (0.6, 2.2)
+    }
+    seconds = best_times(jobs | others, rounds)
     for name in PEERS:
         seconds[name] *= len(errors[name]) / timed[name]
-
-    others = {
-        k: partial(smooth, graph, num_forests=4, steps=round(k / alpha**0.5)) for k in (0.6, 1, 2)
-    }
-    curve = [
-        (time, relative_error(others[k](), truth)) for k, time in best_times(others, 2).items()
-    ]
-    return Heat(label, error, seconds, errors, sorted([*curve, (seconds[OURS], error)]))
+    fewer, more = ((seconds[k], relative_error(job(), truth)) for k, job in others.items())
+    return Heat(label, error, seconds, errors, [fewer, (seconds[OURS], error), more])
 
 
 def report(alpha: float, heats: list[Heat]) -> None:
@@ -125,7 +122,7 @@ def draw(results: dict[float, list[Heat]], path: Path) -> None:
                 axes.loglog([each * (k + 1) for k in range(len(errors))], errors, label=name)
             axes.loglog(*zip(*heat.our_curve, strict=True), "k.-", label="smooth, by steps")
             axes.plot(heat.seconds[OURS], heat.error, "k*", ms=12, label="smooth, default")
-            axes.set(title=f"{heat.label}, α = {alpha}", xlabel="seconds", ylim=(3e-4, 1))
+            axes.set(title=f"{heat.label}, α = {alpha}", xlabel="seconds", ylim=(1e-4, 1))
         row[0].set_ylabel("relative error")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     figure.savefig(path, dpi=80)
@@ -136,7 +133,7 @@ def main() -> None:
     parser.add_argument("--graphs", nargs="+", default=list(COLUMNS), choices=COLUMNS)
     parser.add_argument("--alphas", nargs="+", type=float, default=[0.1, 0.01])
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--picture", type=Path, default=Path("race.png"))
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)

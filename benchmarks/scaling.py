@@ -27,11 +27,11 @@ def memory() -> None:
     for columns in (1, 32, 128):
         x, row = gaussian(graph.num_nodes, columns), []
         tg_rsf.smooth(x, graph, alpha=0.1)
-        for count in (4, 8, 64):
+        for count in (4, 16, 64):
             peak, _, _ = traced(partial(tg_rsf.smooth, x, graph, alpha=0.1, num_forests=count))
             row.append((peak - x.nbytes) / graph.num_nodes)
         rows.append([columns, 4 * columns, *row])
-    header = ["columns", "one copy of x", "4 forests", "8 forests", "64 forests"]
+    header = ["columns", "one copy of x", "4 forests", "16 forests", "64 forests"]
     print_table(f"Bytes a node beyond input, output and graph: {label}, two threads", header, rows)
 
 

@@ -33,7 +33,9 @@ class Workspace:
         self._factors = np.empty((2, width), dtype)
         self._factor_panel = as_panel(self._factors)
         cuts = [0, adjacency.num_nodes]
-        parts = min(team.size, adjacency.size // ROWS_PER_THREAD)
+        # Narrow rows are read faster, but an entry has a cost of its own too.
+        work = adjacency.size * (32 + width * dtype.itemsize) // 128
+        parts = min(team.size, work // ROWS_PER_THREAD)
         if parts > 1:
             samples = np.linspace(0, adjacency.num_nodes, 256 * parts + 1).astype(np.int64)
             cost = self.matrix[0][samples] + _ROW_COST * samples
