@@ -23,10 +23,10 @@ def parse_arguments(description: str | None) -> argparse.Namespace:
         "folder",
         nargs="?",
         type=Path,
-        help="a root for PyG's Planetoid, which downloads what is missing, or a folder that holds "
-        "<name>.npz; without it, a generated graph",
+        help="a root for PyG's Planetoid, or a folder with <name>.npz; by default, a generated graph",
     )
-    parser.add_argument("name", nargs="?", default="Cora", help="Cora, CiteSeer or PubMed")
+    parser.add_argument("name", nargs="?", default="Cora", choices=["Cora", "CiteSeer", "PubMed"])
+    parser.add_argument("--download", action="store_true", help="let PyG fetch a missing dataset")
     return parser.parse_args()
 
 
@@ -38,6 +38,9 @@ def load_dataset(arguments: argparse.Namespace, pre_transform: Any = None) -> tu
     packed = arguments.folder / f"{arguments.name.lower()}.npz"
     if packed.exists():
         return arguments.name, prepare(read_npz(packed))
+    raw = arguments.folder / arguments.name / "raw"
+    if not arguments.download and not any(raw.glob("ind.*")):
+        raise SystemExit(f"Neither {packed} nor {raw} has data. Add --download to fetch it there.")
     # The examples prepare the data differently, so none may take over another's processed files.
     dataset = Planetoid(arguments.folder, arguments.name, pre_transform=prepare, force_reload=True)
     return arguments.name, dataset[0]

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from torch_geometric.datasets import Planetoid
 
 ROOT = Path(__file__).parents[1]
 
@@ -36,6 +37,12 @@ def run_example(monkeypatch, capsys):
 
 def test_demo_needs_no_data(run_example):
     check_demo(run_example("demo.py"))
+
+
+def test_a_wrong_folder_does_not_start_a_download(run_example, tmp_path, monkeypatch):
+    monkeypatch.setattr(Planetoid, "download", lambda self: pytest.fail("it tried to download"))
+    with pytest.raises(SystemExit, match="Add --download"):
+        run_example("demo.py", tmp_path)
 
 
 def test_pre_transform(run_example, planetoid_folder):

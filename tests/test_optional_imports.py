@@ -12,7 +12,7 @@ def test_a_missing_dask_names_the_extra(monkeypatch):
     monkeypatch.delitem(vars(tg_rsf), "distributed", raising=False)
     monkeypatch.delitem(sys.modules, "tg_rsf.distributed", raising=False)
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ImportError, match=r"tg_rsf\[distributed\]"):
+    with pytest.raises(ImportError, match=r"pip install '\.\[distributed\]'"):
         _ = tg_rsf.distributed
 
 

@@ -216,4 +216,4 @@ def test_matplotlib_is_optional():
         "sys.modules['matplotlib'] = None; import tg_rsf.plot"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install 'tg_rsf[plot]'" in done.stderr.splitlines()[-1]
+    assert "pip install '.[plot]'" in done.stderr.splitlines()[-1]

@@ -6,8 +6,8 @@ try:
     import distributed  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "tg_rsf.distributed needs a recent Dask, which the extra 'distributed' installs: "
-        "pip install 'tg_rsf[distributed]'"
+        "tg_rsf.distributed needs a recent Dask. In tg_rsf's clone, run: "
+        "pip install '.[distributed]'"
     ) from error
 
 from ._labels import label_propagation

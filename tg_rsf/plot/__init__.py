@@ -4,7 +4,7 @@ try:
     import matplotlib  # noqa: F401
 except ImportError as missing:
     raise ImportError(
-        "tg_rsf.plot needs matplotlib. Install the 'plot' extra: pip install 'tg_rsf[plot]'."
+        "tg_rsf.plot needs matplotlib. In tg_rsf's clone, run: pip install '.[plot]'"
     ) from missing
 
 from ._curves import error, selection
