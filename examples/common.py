@@ -23,7 +23,7 @@ def parse_arguments(description: str | None) -> argparse.Namespace:
         "folder",
         nargs="?",
         type=Path,
-        help="a root for PyG's Planetoid, or a folder with <name>.npz; by default, a generated graph",
+        help="a root for Planetoid, or a folder with <name>.npz; by default, a generated graph",
     )
     parser.add_argument("name", nargs="?", default="Cora", choices=["Cora", "CiteSeer", "PubMed"])
     parser.add_argument("--download", action="store_true", help="let PyG fetch a missing dataset")
