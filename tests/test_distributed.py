@@ -241,6 +241,14 @@ def test_bad_input_gets_the_error_of_one_machine(client, mode, case):
         computed(smooth(client, **arguments))
 
 
+@pytest.mark.usefixtures("in_rounds")
+def test_a_failed_call_spares_the_users_other_futures(client):
+    theirs = client.submit(sum, [1, 2])
+    for _ in range(3):
+        test_walks_that_never_leave_a_cycle_across_blocks_are_refused(client)
+    assert client.submit(abs, theirs).result() == 3
+
+
 def test_bad_scores_are_placed_in_the_whole_array(client):
     y = lazy(spoilt(X, (250, 2), -3.0), (100, 2))
     with pytest.raises(ValueError, match=r"'y' holds -3.0 at \[250, 2\]"):

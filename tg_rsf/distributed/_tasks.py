@@ -95,7 +95,10 @@ class Job:
         self.progress.close()
         # The traceback would keep the futures, and so their data, alive.
         if kind is not None and self.client.status == "running":
-            self.client.cancel(list(self._futures))
+            # Not `Client.cancel`: on futures that depend on each other it can fail an assertion
+            # in the scheduler, which then drops the client and all of the user's other work.
+            for future in list(self._futures):
+                future.release()
 
     def start(self, tasks: Sequence[Task], seat: str | None = None) -> list[Future]:
         """Begin the tasks, on `seat` if it lasts. Each result is kept while its Task is."""
