@@ -11,13 +11,14 @@ from torch import Tensor
 from ._call import new_team
 from ._checks.features import as_features, as_matrix, largest_magnitude, like_features
 from ._checks.options import check_flag, check_num_forests, check_sampling, seed_tensor
-from ._checks.strength import check_q_values, checked_system, choose_strength
+from ._checks.strength import checked_system
 from ._core.diagonal import estimate_diagonal, estimate_trace
 from ._core.errors import remaining_error, sampling_error
 from ._core.plan import Sampling, make_plan, plan_for
 from ._core.system import System
 from ._core.team import Team
-from ._graph import Slot, snapshot
+from ._forests import graph_and_q
+from ._graph import Slot
 from ._op import apply_operator
 from ._propagation import bind, choose_operator
 
@@ -136,12 +137,8 @@ def _of_operator(
 ) -> Estimate:
     """Check the arguments that `trace` and `diagonal` share, and run one of them."""
     count, shown = check_num_forests(num_forests, least=2), check_flag(progress, "progress")
-    strength, _ = choose_strength(q, None)
-    if num_nodes is None and isinstance(strength, Tensor) and strength.numel() > 1:
-        num_nodes = strength.size(0)
-    graph = snapshot(edge_index, edge_weight, num_nodes, directed)
+    graph, values = graph_and_q(edge_index, edge_weight, q, num_nodes, directed)
     adjacency = graph._adjacency
-    values = check_q_values(strength, adjacency.num_nodes)
     bits, team = int(seed_tensor(seed)), Team(torch.get_num_threads(), shown)
     team.progress.total = count
     found = team.run(

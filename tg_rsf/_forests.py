@@ -11,7 +11,8 @@ from ._checks.options import check_flag, check_num_forests, seed_tensor
 from ._checks.strength import check_q_values, checked_system, choose_strength
 from ._core.forests import sample_parents
 from ._core.team import Team
-from ._graph import snapshot
+from ._graph import Graph, snapshot
+from ._kernels.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +31,17 @@ class Forests:
         num_forests, num_nodes = self.root.shape
         trees = int((self.parent < 0).sum()) / max(num_forests, 1)
         return f"Forests(num_forests={num_forests}, num_nodes={num_nodes}, mean_trees={trees:.1f})"
+
+
+def graph_and_q(
+    edge_index: Any, edge_weight: Any, q: Any, num_nodes: Any, directed: Any
+) -> tuple[Graph, float | Array]:
+    """Check a graph that comes without features, where a q for each node can give its size."""
+    strength, _ = choose_strength(q, None)
+    if num_nodes is None and isinstance(strength, Tensor) and strength.numel() > 1:
+        num_nodes = strength.size(0)
+    graph = snapshot(edge_index, edge_weight, num_nodes, directed)
+    return graph, check_q_values(strength, graph.num_nodes)
 
 
 def sample_forests(
@@ -65,12 +77,8 @@ def sample_forests(
         tensor([[-1,  0,  1]])
     """
     count, shown = check_num_forests(num_forests), check_flag(progress, "progress")
-    strength, _ = choose_strength(q, None)
-    if num_nodes is None and isinstance(strength, Tensor) and strength.numel() > 1:
-        num_nodes = strength.size(0)
-    graph = snapshot(edge_index, edge_weight, num_nodes, directed)
+    graph, values = graph_and_q(edge_index, edge_weight, q, num_nodes, directed)
     adjacency, device = graph._adjacency, graph._device
-    values = check_q_values(strength, adjacency.num_nodes)
     what = f"{count:,} forests of {adjacency.num_nodes:,} nodes"
     require_memory(16 * count * adjacency.num_nodes, what, "Lower 'num_forests'.")
     bits, team = int(seed_tensor(seed)), Team(torch.get_num_threads(), shown)
