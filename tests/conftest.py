@@ -68,3 +68,9 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def always_reduced(monkeypatch):
+    """Eliminate nodes even in graphs small enough for a dense solve."""
+    monkeypatch.setattr("tg_rsf._core.plan.LEAST_SIZE_TO_REDUCE", 0)

@@ -28,7 +28,7 @@ from clusters import (
 )
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from reference import dense_smooth, gaussian, grid_edges, random_graph, relative_error
+from reference import dense_smooth, gaussian, grid_edges, path_edges, random_graph, relative_error
 
 import tg_rsf
 from tg_rsf.distributed import label_propagation, smooth
@@ -171,6 +171,28 @@ def test_any_split_of_any_graph(client, num_nodes, num_edges, num_blocks, direct
     options = {"alpha": 0.15, "steps": 1, "num_forests": 2, "directed": directed, "seed": seed}
     found = smooth(client, x, edges, weight, num_blocks=num_blocks, **options)
     assert_same(found, tg_rsf.smooth(x, edge_index, weight, **options))
+
+
+@pytest.mark.usefixtures("always_reduced")
+@settings(max_examples=5, suppress_health_check=list(HealthCheck))
+@given(st.integers(1, 60), st.integers(0, 120), st.integers(1, 4), st.integers(0, 99))
+def test_any_split_eliminates_the_same_nodes(client, num_nodes, num_edges, num_blocks, seed):
+    edge_index, weight = random_graph(num_nodes, num_edges, seed, True, weighted=seed % 2)
+    x, strength = gaussian(num_nodes, 2) + 5, [{"alpha": 0.3}, {"q": 0.5}, {"q": 3}][seed % 3]
+    options = {"steps": 1, "num_forests": 2, "directed": False, "seed": seed, **strength}
+    found = smooth(client, x, lazy(edge_index), weight, num_blocks=num_blocks, **options)
+    assert_same(found, tg_rsf.smooth(x, edge_index, weight, **options))
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.usefixtures("always_reduced")
+def test_the_reduced_system_gets_the_default_steps_of_one_machine(client, mode):
+    check_forests_and_values(client, mode, 200)
+    # On a path, each block's choice waits for that of the block before.
+    y, path = torch.arange(90) % 7 - 3, path_edges(90)
+    options = {"alpha": 0.5, "directed": False, "seed": 1}
+    found = label_propagation(client, y.clamp(min=-1), in_mode(mode, path), **options)
+    assert_same(found, tg_rsf.nn.RSFLabelPropagation(**options)(y.clamp(min=-1), path))
 
 
 def test_torch_seeds_a_lazy_result_once(client):

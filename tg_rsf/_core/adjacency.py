@@ -114,14 +114,14 @@ def from_edges(
     if num_nodes > _FEW_NODES:
         order = _fast_order(matrix, order)
         renumbered = rows.allocate(num_nodes, matrix[1].size, matrix[2].size > 0)
-        ordering.renumber(matrix, order, _inverse(order), renumbered)
+        ordering.renumber(matrix, order, inverse_of(order), renumbered)
         matrix, loops, degree, component = renumbered, loops[order], degree[order], component[order]
     else:
         order = np.arange(num_nodes, dtype=np.uint32)
     return Adjacency(matrix, order, loops, degree, component, num_components, directed), asymmetry
 
 
-def _inverse(order: Array) -> Array:
+def inverse_of(order: Array) -> Array:
     rank = np.empty_like(order)
     rank[order] = np.arange(order.size, dtype=order.dtype)
     return rank
@@ -132,7 +132,7 @@ def _fast_order(matrix: Csr, breadth_first: Array) -> Array:
     given = np.arange(breadth_first.size, dtype=np.uint32)
     near_given, near_searched = (
         ordering.share_of_near_edges(matrix[0], matrix[1], rank)
-        for rank in (given, _inverse(breadth_first))
+        for rank in (given, inverse_of(breadth_first))
     )
     start = breadth_first if near_searched > near_given + 0.1 else given
     order = np.empty_like(given)

@@ -13,6 +13,11 @@ _WIDTHS = (1, 4, 8, 16, 32)
 _WIDEST_ROW_BYTES = 2 * CACHE_LINE
 # Panels may outgrow x only while they are this small.
 _SMALL_BYTES = 16 << 20
+_TINY_BYTES = 1 << 20
+# One integer a node, for each of four forests.
+_SLACK_BYTES = 16
+# Solutions tend to end in this panel.
+_KEPT = 1
 
 BlockJob = Callable[[Workspace, list[Panel]], tuple[Panel, Array | None]]
 """From panels whose first is the right-hand side, to the solution and its components' shifts."""
@@ -22,61 +27,86 @@ class Blocks:
     """The blocks of one job, which needs `num_panels` panels of precision `dtype`."""
 
     def __init__(
-        self, system: System, x: Array, dtype: memory.DType, num_panels: int, team: Team
+        self,
+        system: System,
+        x: Array,
+        dtype: memory.DType,
+        num_panels: int,
+        team: Team,
+        space: type[Workspace] = Workspace,
     ) -> None:
-        self._system, self._x, self._dtype, self._team = system, x, dtype, team
-        self._num_panels = num_panels
-        num_nodes, num_columns = x.shape
-        line = CACHE_LINE // dtype.itemsize
-        # The lanes that all threads together may work on, with half a panel for the trees' sums.
-        own = max(x.nbytes, _SMALL_BYTES) / (num_nodes * dtype.itemsize * (num_panels + 0.5))
-        # More are possible if all panels but one borrow the output's memory.
-        borrowed = num_columns // (num_panels - 1) if dtype == x.dtype else 0
-        lanes = max(own, borrowed)
-
+        self._system, self._x, self._dtype, self._team, self._space = system, x, dtype, team, space
+        self._rows = space.panel_rows(system, num_panels)
+        num_columns, line = x.shape[1], CACHE_LINE // dtype.itemsize
         # A block for each thread needs more panels, but no waiting between steps.
         worthwhile = system.adjacency.size * num_columns // line >= ROWS_PER_THREAD // 4
-        by_columns = worthwhile and min(num_columns, lanes) >= team.size * line
+        by_columns = worthwhile and num_columns >= team.size * line and self._fits(line, team.size)
         self._workers = team.size if by_columns else 1
 
         widths = [w for w in _WIDTHS if w * dtype.itemsize <= _WIDEST_ROW_BYTES]
         covering = next((w for w in widths if w * self._workers >= num_columns), widths[-1])
         # Rows of less than half a cache line would waste most of each access.
-        allowed = min(covering, max(lanes / self._workers, line // 2))
-        self._width = max(w for w in widths if w <= allowed)
-        self._borrows = own < self._width * self._workers <= borrowed
+        self._width = next(
+            w
+            for w in reversed(widths)
+            if w <= covering and (w <= line // 2 or self._fits(w, self._workers))
+        )
         self.columns = range(0, num_columns, self._width)
+
+    def _loans(self, width: int, workers: int) -> tuple[list[int], int]:
+        """Which panels of each worker borrow the output's memory, and the rows left to allocate.
+
+        Every solution must then wait in a panel of its own until the last block is done.
+        """
+        rows, row_bytes = self._rows, width * self._dtype.itemsize
+        unaided, room = workers * sum(rows), self._x.nbytes // (workers * row_bytes)
+        if unaided * row_bytes < _TINY_BYTES:
+            return [], unaided
+        lent = []
+        for k in reversed(range(len(rows))):
+            if k != _KEPT and rows[k] <= room:
+                lent.append(k)
+                room -= rows[k]
+        waiting = -(-self._x.shape[1] // width) - workers
+        aided = unaided - workers * sum(rows[k] for k in lent) + waiting * rows[_KEPT]
+        return (lent, aided) if aided < unaided else ([], unaided)
+
+    def _fits(self, width: int, workers: int) -> bool:
+        own = self._loans(width, workers)[1] * width * self._dtype.itemsize
+        return own <= max(self._x.nbytes + _SLACK_BYTES * len(self._x), _SMALL_BYTES)
 
     def run(self, adjoint: bool, job: BlockJob) -> Array:
         """Run the job on every block, and return the assembled result."""
         system, x, out = self._system, self._x, memory.empty_like(self._x)
-        columns, lent = iter(self.columns), self._num_panels - 1
-        loans = (
-            memory.panels_inside(out, lent * self._workers, self._width) if self._borrows else []
-        )
+        columns, rows, shape = iter(self.columns), self._rows, (self._dtype, self._width)
+        lent, _ = self._loans(self._width, self._workers)
+        loans = memory.panels_inside(out, [rows[k] for k in lent] * self._workers, *shape)
+        owned = [k for k in range(len(rows)) if k not in lent and not (lent and k == _KEPT)]
         waiting: list[tuple[Workspace, Panel, Array | None, int]] = []
 
         def work(worker: int) -> None:
             team = self._team.alone() if self._workers > 1 else self._team
-            space = Workspace(system, adjoint, self._dtype, self._width, team)
-            panels = [] if loans else space.new_panels(self._num_panels)
+            space = self._space(system, adjoint, *shape, team)
+            found = dict(
+                zip(owned, memory.new_panels([rows[k] for k in owned], *shape), strict=True)
+            )
+            found.update(zip(lent, loans[worker * len(lent) :], strict=False))
             for column in columns:
-                if loans:
-                    # Solutions tend to end in the second panel, which can then be kept.
-                    panels = loans[worker * lent : (worker + 1) * lent]
-                    panels[1:1] = space.new_panels(1)
-                space.pack(x, column, panels[0])
+                if lent:
+                    (found[_KEPT],) = memory.new_panels([rows[_KEPT]], *shape)
+                panels = [found[k] for k in range(len(rows))]
+                space.load(x, column, panels)
                 solution, shifts = job(space, panels)
-                if not loans:
-                    space.unpack(solution, shifts, out, column)
+                if not lent:
+                    space.deliver(solution, shifts, x, out, column)
                     continue
-                if solution is not panels[1]:
-                    space.combine(panels[1], 1.0, solution, 0.0, solution)
-                waiting.append((space, panels[1], shifts, column))
+                if solution is not panels[_KEPT]:
+                    space.combine(panels[_KEPT], 1.0, solution, 0.0, solution)
+                waiting.append((space, panels[_KEPT], shifts, column))
 
         def deliver(k: int) -> None:
             space, solution, shifts, column = waiting[k]
-            space.unpack(solution, shifts, out, column)
+            space.deliver(solution, shifts, x, out, column)
 
         self._team.each(work, range(self._workers))
         (self._team if self._workers > 1 else self._team.alone()).each(deliver, range(len(waiting)))

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._kernels.arrays import Array, Panel
 from .krylov import conjugate_gradients, reduce_residual
-from .memory import DType, as_panel
+from .memory import DType, new_panels
+from .reduction import ReducedSpace
 from .system import System
 from .team import Team
 from .workspace import Workspace
@@ -94,30 +95,34 @@ def nearby_lengths(stop: Array, two_stops: Array) -> Array:
     return (2.0 - stop) / two_stops
 
 
-def length_powers(lengths: Array) -> Array:
-    """Two columns whose sums have a ratio that leans towards the long walks."""
-    return np.stack([lengths**3, lengths**2], axis=1)
+def length_powers(lengths: Array) -> tuple[Array, Array]:
+    """Two powers whose sums have a ratio that leans towards the long walks."""
+    squares = lengths * lengths
+    return squares * lengths, squares
 
 
-def typical_stop(system: System, team: Team) -> float:
+def typical_stop(system: System, team: Team, reduced: bool = False) -> float:
     """One over the length of a walk in the hardest region: the lowest eigenvalue that matters.
 
     The least chance of stopping would not do, as one hub makes it tiny. Nor would the mean, which
     lets easy nodes hide a hard region or a hard graph of a batch.
     """
-    if "typical stop" not in system.derived:
+    if ("typical stop", reduced) not in system.derived:
         if is_lopsided(system):
-            lengths = walk_lengths(system, team)
-        elif is_even(system):
+            walked, lengths = system, walk_lengths(system, team)
+        elif not reduced and is_even(system):
             return 1.0 / system.mean_walk()
         else:
-            stop, two_stops = as_panel(system.stop[:, None]), np.empty((system.stop.size, 1))
-            space = Workspace(system, False, DOUBLE, 1, team)
-            space.step(as_panel(two_stops), stop, stop, stop, TWO_STOPS)
-            lengths = nearby_lengths(system.stop, two_stops[:, 0])
-        cubes, squares = map(system.sum_components, length_powers(lengths).T)
-        system.derived["typical stop"] = float((squares / cubes).min())
-    return system.derived["typical stop"]
+            kind = ReducedSpace if reduced else Workspace
+            space = kind(system, False, DOUBLE, 1, team)
+            two_stops, stop = new_panels(kind.panel_rows(system, 2), DOUBLE, 1)
+            walked = space.system
+            stop["lanes"][: walked.stop.size, 0] = walked.stop
+            space.step(two_stops, stop, stop, stop, TWO_STOPS)
+            lengths = nearby_lengths(walked.stop, two_stops["lanes"][:, 0])
+        cubes, squares = map(walked.sum_components, length_powers(lengths))
+        system.derived["typical stop", reduced] = float((squares / cubes).min())
+    return system.derived["typical stop", reduced]
 
 
 class Summarised(Protocol):

@@ -8,6 +8,7 @@ from .blocks import Blocks
 from .forests import ForestSupply
 from .memory import DType
 from .polynomial import Coefficients
+from .reduction import ReducedSpace
 from .system import System
 from .team import Team
 from .workspace import Workspace
@@ -22,6 +23,7 @@ class Plan:
     after: Coefficients
     by_root: bool
     centred: bool
+    reduced: bool
 
     @property
     def num_products(self) -> int:
@@ -47,7 +49,8 @@ def one_round(space: Workspace, panels: list[Panel], plan: Plan, forests: Forest
     before, after = (plan.after, plan.before) if space.adjoint else (plan.before, plan.after)
     rhs, first, second = panels
     # The first step from zero needs no product.
-    source, gain = iterate(space, panels, rhs, before[0][0] if before else 0.0, before[1:])
+    start = space.start_from(rhs, second)
+    source, gain = iterate(space, panels, start, before[0][0] if before else 0.0, before[1:])
     solution, residual = (second, first) if source is second else (first, second)
     if before:
         space.residual(residual, source, rhs, gain)
@@ -89,10 +92,10 @@ def apply_estimator(
 
     `indices` picks some of the seed's forests in place of the plan's.
     """
-    blocks = Blocks(system, x, dtype, 3, team)
+    blocks = Blocks(system, x, dtype, 3, team, ReducedSpace if plan.reduced else Workspace)
     indices = range(plan.num_forests) if indices is None else indices
     rounds = len(blocks.columns)
     team.progress.total = team.progress.total or rounds * (plan.num_products + len(indices))
-    forests = ForestSupply(system, seed, indices, plan.by_root, rounds > 1, team)
+    forests = ForestSupply(system, seed, indices, plan.by_root, rounds > 1, team, plan.reduced)
     job = partial(estimate_block, plan=plan, forests=forests, directed=system.adjacency.directed)
     return blocks.run(adjoint, job)

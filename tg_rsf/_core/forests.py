@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels import trees, wilson
 from .._kernels.arrays import Array
 from .._kernels.arrows import Walk
+from .elimination import elimination_of
 from .system import System
 from .team import Team
 
@@ -149,6 +150,23 @@ class Batch:
     scales: list[Array]
 
 
+def sample_kept_batch(system: System, seed: int, indices: range, team: Team) -> Batch:
+    """The tree estimator on the kept nodes alone, whose inverse is a part of the whole one."""
+    parts = elimination_of(system.adjacency)
+    take = np.empty((len(indices), parts.num_kept), np.uint32)
+    batch = Batch(take, take, [np.empty(0)] * len(indices))
+
+    def fill(f: int) -> None:
+        forest = sample_forest(system, seed, indices[f], team)
+        number, scale = forest.arrow[: forest.mass.size], np.empty(forest.mass.size + 1)
+        kept = parts.nodes[: parts.num_kept]
+        count = trees.restrict_trees(forest.tree, forest.mass, kept, number, take[f], scale)
+        batch.scales[f] = scale[:count].copy()
+
+    team.for_size(system.adjacency.num_nodes).each(fill, range(len(indices)))
+    return batch
+
+
 def sample_batch(system: System, seed: int, indices: range, by_root: bool, team: Team) -> Batch:
     take = np.empty((len(indices), system.adjacency.num_nodes), np.uint32)
     batch = Batch(np.empty_like(take) if by_root else take, take, [np.empty(0)] * len(indices))
@@ -172,10 +190,17 @@ class ForestSupply:
     """A seed's forests for every column block: kept if they are few, or else sampled anew."""
 
     def __init__(
-        self, system: System, seed: int, indices: range, by_root: bool, reused: bool, team: Team
+        self,
+        system: System,
+        seed: int,
+        indices: range,
+        by_root: bool,
+        reused: bool,
+        team: Team,
+        reduced: bool = False,
     ) -> None:
         self.count = len(indices)
-        self._recipe = system, seed, indices, by_root
+        self._recipe = system, seed, indices, by_root, reduced
         self._kept: list[Batch] | None = None
         few = max(_KEPT_FORESTS, _KEPT_NODES // system.adjacency.num_nodes)
         if reused and self.count <= few:
@@ -185,7 +210,12 @@ class ForestSupply:
         if self._kept is not None:
             yield from self._kept
             return
-        system, seed, indices, by_root = self._recipe
+        system, seed, indices, by_root, reduced = self._recipe
         size = max(_FORESTS_PER_BATCH, team.size)
         for first in range(0, self.count, size):
-            yield sample_batch(system, seed, indices[first : first + size], by_root, team)
+            some = indices[first : first + size]
+            yield (
+                sample_kept_batch(system, seed, some, team)
+                if reduced
+                else sample_batch(system, seed, some, by_root, team)
+            )

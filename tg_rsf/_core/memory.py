@@ -1,6 +1,7 @@
 """Arrays whose rows do not straddle cache lines."""
 
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -30,15 +31,20 @@ def empty_like(matrix: Array) -> Array:
     return _aligned_bytes(matrix.nbytes).view(matrix.dtype).reshape(matrix.shape)
 
 
-def new_panels(count: int, rows: int, dtype: DType, width: int) -> list[Panel]:
+def new_panels(rows: list[int], dtype: DType, width: int) -> list[Panel]:
+    """A panel for each number of rows."""
     row = row_type(dtype, width)
     # The gap keeps the same row of each panel from competing for one set of the cache.
-    stride = (rows * row.itemsize // 4096 + 1) * 4096 + 17 * CACHE_LINE
-    memory = _aligned_bytes(count * stride).data
-    return [np.frombuffer(memory, row, rows, k * stride) for k in range(count)]
+    sizes = [(count * row.itemsize // 4096 + 1) * 4096 + 17 * CACHE_LINE for count in rows]
+    return _laid_out(_aligned_bytes(sum(sizes)), row, rows, sizes)
 
 
-def panels_inside(matrix: Array, count: int, width: int) -> list[Panel]:
+def panels_inside(matrix: Array, rows: list[int], dtype: DType, width: int) -> list[Panel]:
     """Panels that use a matrix's memory, for as long as its contents do not matter."""
-    row, rows = row_type(matrix.dtype, width), len(matrix)
-    return [np.frombuffer(matrix.data, row, rows, k * rows * row.itemsize) for k in range(count)]
+    row = row_type(dtype, width)
+    return _laid_out(matrix, row, rows, [count * row.itemsize for count in rows])
+
+
+def _laid_out(memory: Array, row: DType, rows: list[int], sizes: list[int]) -> list[Panel]:
+    places = zip(rows, accumulate(sizes, initial=0), strict=False)
+    return [np.frombuffer(memory.data, row, count, offset) for count, offset in places]

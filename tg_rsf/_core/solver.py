@@ -171,9 +171,9 @@ def solve(
     opening: Opening | None = None,
 ) -> Array:
     """Apply the system, or its transpose, to features of magnitude up to `peak`."""
-    if ("bounds", adjoint) not in system.derived:
-        system.derived["bounds", adjoint] = _Bounds(system, adjoint, team)
-    bounds = system.derived["bounds", adjoint]
+    if ("bounds", adjoint) not in system.of_scales:
+        system.of_scales["bounds", adjoint] = _Bounds(system, adjoint, team)
+    bounds = system.of_scales["bounds", adjoint]
     directed = system.adjacency.directed
 
     def attempt(dtype: DType) -> Array:

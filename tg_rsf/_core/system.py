@@ -8,6 +8,8 @@ import numpy as np
 from .._kernels.arrays import Array
 from .adjacency import Adjacency
 
+_NEVER = np.empty(0)
+
 
 @dataclass(frozen=True)
 class Teleport:
@@ -30,7 +32,8 @@ class System:
     """The map from x to `leave * solve(Q + L, enter * x)`, in the adjacency's order.
 
     The kernels work on the system divided by its diagonal, `total`. There `stop`, the chance that
-    a walk ends at a node, takes the place of q.
+    a walk ends at a node, takes the place of q. `lingers` is the chance that it stays where it is,
+    and empty except in a reduced system.
 
     `detached` lists the user's nodes that have no degree to scale by. They get `teleport * x`.
     """
@@ -41,9 +44,12 @@ class System:
     leave: Array
     detached: Array
     teleport: float
+    # What has been worked out from the matrix alone, and what from `enter` and `leave` too.
     derived: dict[Any, Any] = field(default_factory=dict)
+    of_scales: dict[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.lingers = _NEVER
         self.total = self.q + self.adjacency.degree
         self.inverse_total = 1.0 / self.total
         self.stop = self.q * self.inverse_total
@@ -62,14 +68,14 @@ class System:
 
     def scales(self, adjoint: bool) -> tuple[Array, Array]:
         """What multiplies x on its way into the divided system, and the solution on its way out."""
-        if ("scales", adjoint) not in self.derived:
+        if ("scales", adjoint) not in self.of_scales:
             enter, leave = (self.leave, self.enter) if adjoint else (self.enter, self.leave)
-            self.derived["scales", adjoint] = enter * self.inverse_total, leave
-        return self.derived["scales", adjoint]
+            self.of_scales["scales", adjoint] = enter * self.inverse_total, leave
+        return self.of_scales["scales", adjoint]
 
     def rescaled(self, enter: Array, leave: Array) -> "System":
         """The same matrix between other scalings."""
-        return System(self.adjacency, self.q, enter, leave, self.detached[:0], 0.0)
+        return System(self.adjacency, self.q, enter, leave, self.detached[:0], 0.0, self.derived)
 
 
 def build_system(adjacency: Adjacency, strength: Strength) -> System:

@@ -18,6 +18,8 @@ ROWS_PER_THREAD = 200_000
 # A row costs about as much as this many entries.
 _ROW_COST = 4
 
+Ranges = list[tuple[int, int]]
+
 
 class Workspace:
     """The system, divided by its diagonal, acting on panels of one width and precision."""
@@ -32,36 +34,71 @@ class Workspace:
         self._sums = np.empty(0, row_type(dtype, width))
         self._factors = np.empty((2, width), dtype)
         self._factor_panel = as_panel(self._factors)
-        cuts = [0, adjacency.num_nodes]
+        self._ranges = self.cut_rows(0, adjacency.num_nodes)
+
+    @staticmethod
+    def panel_rows(system: System, count: int) -> list[int]:
+        """The rows that each of a job's panels needs. The first is the right-hand side."""
+        return [system.adjacency.num_nodes] * count
+
+    def _num_parts(self, cost: int) -> int:
         # Narrow rows are read faster, but an entry has a cost of its own too.
-        work = adjacency.size * (32 + width * dtype.itemsize) // 128
-        parts = min(team.size, work // ROWS_PER_THREAD)
-        if parts > 1:
-            samples = np.linspace(0, adjacency.num_nodes, 256 * parts + 1).astype(np.int64)
-            cost = self.matrix[0][samples] + _ROW_COST * samples
-            cuts = samples[np.searchsorted(cost, np.linspace(0, cost[-1], parts + 1))].tolist()
-        self._ranges = list(pairwise(cuts))
+        work = cost * (32 + self.width * self.dtype.itemsize) // 128
+        return min(self.team.size, work // ROWS_PER_THREAD)
+
+    def cut_rows(self, first: int, end: int) -> Ranges:
+        """Share these rows of the matrix among the threads."""
+        indptr = self.matrix[0]
+        parts = self._num_parts(int(indptr[end] - indptr[first]) + _ROW_COST * (end - first))
+        if parts < 2:
+            return [(first, end)]
+        samples = np.linspace(first, end, 256 * parts + 1).astype(np.int64)
+        cost = indptr[samples] + _ROW_COST * samples
+        cuts = samples[np.searchsorted(cost, np.linspace(cost[0], cost[-1], parts + 1))]
+        return list(pairwise(cuts.tolist()))
+
+    def cut_evenly(self, count: int) -> Ranges:
+        parts = max(self._num_parts(_ROW_COST * count), 1)
+        return list(pairwise(count * k // parts for k in range(parts + 1)))
 
     def new_panels(self, count: int) -> list[Panel]:
-        return new_panels(count, self.adjacency.num_nodes, self.dtype, self.width)
+        return new_panels([self.adjacency.num_nodes] * count, self.dtype, self.width)
 
-    def over_rows(self, kernel: Callable[..., None], *arguments: Any) -> None:
+    def over_rows(
+        self, kernel: Callable[..., None], *arguments: Any, ranges: Ranges | None = None
+    ) -> None:
         """Run a kernel whose last two parameters are a range of rows."""
-        if len(self._ranges) == 1:
+        ranges = ranges or self._ranges
+        if len(ranges) == 1:
             self.team.check()
-            kernel(*arguments, *self._ranges[0])
+            kernel(*arguments, *ranges[0])
         else:
-            self.team.each(lambda rows: kernel(*arguments, *rows), self._ranges)
+            self.team.each(lambda rows: kernel(*arguments, *rows), ranges)
 
     def pack(self, x: Array, column: int, panel: Panel) -> None:
         enter, _ = self.system.scales(self.adjoint)
-        self.over_rows(transfer.pack, x, column, self.adjacency.order, enter, panel)
+        order = self.adjacency.order
+        self.over_rows(transfer.pack, x, column, order[:0], order, enter, panel)
 
     def unpack(self, panel: Panel, shifts: Array | None, out: Array, column: int) -> None:
         _, leave = self.system.scales(self.adjoint)
         table = panel[:0] if shifts is None else as_panel(shifts.astype(self.dtype, copy=False))
         component, order = self.adjacency.component, self.adjacency.order
         self.over_rows(transfer.unpack, panel, table, component, leave, order, out, column)
+
+    def load(self, x: Array, column: int, panels: list[Panel]) -> None:
+        """Put the right-hand side in the first panel. May spoil the others."""
+        self.pack(x, column, panels[0])
+
+    def deliver(
+        self, panel: Panel, shifts: Array | None, x: Array, out: Array, column: int
+    ) -> None:
+        """Write the result for `x`, from the solution for what `load` made of it."""
+        self.unpack(panel, shifts, out, column)
+
+    def start_from(self, rhs: Panel, spare: Panel) -> Panel:
+        """The right-hand side in a panel that can be multiplied."""
+        return rhs
 
     def component_sums(self, panel: Panel, weight: Array) -> Array:
         sums = np.zeros((self.adjacency.num_components, self.width))
@@ -76,9 +113,11 @@ class Workspace:
 
     def remove_means(self, rhs: Panel, means: Array) -> None:
         """Change a right-hand side so that its solution falls by `means`."""
-        shifts = as_panel(np.negative(means, dtype=self.dtype))
-        component = self.adjacency.component
-        self.over_rows(transfer.shift_components, rhs, self.system.stop, component, shifts)
+        self.shift(rhs, self.system.stop, -means)
+
+    def shift(self, panel: Panel, weight: Array, shifts: Array) -> None:
+        table = as_panel(shifts.astype(self.dtype, copy=False))
+        self.over_rows(transfer.shift_components, panel, weight, self.adjacency.component, table)
 
     def step(
         self,
@@ -88,8 +127,8 @@ class Workspace:
         rhs: Panel,
         factors: tuple[float, float, float, float],
     ) -> None:
-        scale = self.system.inverse_total
-        self.over_rows(steps.step, self.matrix, scale, target, current, previous, rhs, factors)
+        scales = self.system.inverse_total, self.system.lingers
+        self.over_rows(steps.step, self.matrix, *scales, target, current, previous, rhs, factors)
         self.team.progress.advance()
 
     def multiply(self, target: Panel, source: Panel) -> Array:
@@ -109,10 +148,10 @@ class Workspace:
         give, take = (batch.take, batch.give) if self.adjoint else (batch.give, batch.take)
         most = max(scale.size for scale in batch.scales)
         # Taking forests together saves passes, but their sums must stay small beside the panels.
-        room = max(target.size // 2, 16 * take.size // target.itemsize)
+        room = max(take.shape[1] // 2, 16 * take.size // target.itemsize)
         together = min(max(room // most, 1), len(take), trees.MOST_FORESTS)
         if self._sums.size < together * most:
-            (self._sums,) = new_panels(1, together * (most + most // 16), self.dtype, self.width)
+            (self._sums,) = new_panels([together * (most + most // 16)], self.dtype, self.width)
         stride = np.uint64(most)
 
         def add_up(f: int) -> None:

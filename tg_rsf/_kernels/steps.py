@@ -35,6 +35,7 @@ def _row_sum(indices: Array, weights: Array, source: Panel, e: int, last: int) -
 def step(
     matrix: Csr,
     scale: Array,
+    diagonal: Array,
     target: Panel,
     current: Panel,
     previous: Panel,
@@ -43,9 +44,10 @@ def step(
     start: int,
     stop: int,
 ) -> None:
-    """Set `target` to a combination of `scale * (matrix @ current)` and the three panels.
+    """Set `target` to a combination of a product with `current` and the three panels.
 
-    `target` may be `previous` or `rhs`.
+    The product is by `scale * matrix` plus `diagonal`, which is zero if empty. `target` may be
+    `previous` or `rhs`.
     """
     indptr, indices, weights = matrix
     of_product, of_current, of_previous, of_rhs = factors
@@ -54,8 +56,27 @@ def step(
         prefetch_after(current[i], WINDOW)
         total = _row_sum(indices, weights, current, u64(indptr[i]), u64(indptr[i + _ONE]))
         rest = muladd(load(previous[i]), of_previous, load(rhs[i]) * of_rhs)
-        rest = muladd(load(current[i]), of_current, rest)
+        own = of_current + of_product * diagonal[i] if diagonal.size else of_current
+        rest = muladd(load(current[i]), own, rest)
         store(target[i], muladd(total, scale[i] * of_product, rest))
+
+
+@kernel
+def gather(
+    matrix: Csr,
+    ends: Array,
+    scale: Array,
+    adds: bool,
+    target: Panel,
+    source: Panel,
+    start: int,
+    stop: int,
+) -> None:
+    """Set `target` to `scale * (matrix @ source)`, or add that to it. Rows stop at `ends`."""
+    indptr, indices, weights = matrix
+    for i in range(u64(start), u64(stop)):
+        total = _row_sum(indices, weights, source, u64(indptr[i]), u64(ends[i])) * scale[i]
+        store(target[i], total + load(target[i]) if adds else total)
 
 
 @kernel

@@ -1,13 +1,16 @@
 """Move a block of columns between the caller's matrix and a panel, and shift its components."""
 
+from typing import Any
+
 import numpy as np
 
 from .arrays import Array, Panel, u64
-from .jit import kernel
+from .jit import inlined, kernel
 from .lanes import (
     load,
     load_columns,
     muladd,
+    prefetch_after,
     prefetch_columns,
     store,
     store_columns,
@@ -15,28 +18,56 @@ from .lanes import (
     zeros,
 )
 
-_AHEAD = 16
+_AHEAD, _ONE = 16, u64(1)
+
+
+@inlined
+def _read(x: Array, row: int, column: int, panel: Panel, spare: int) -> Any:
+    """Columns of a row of `x`, with zeros past the last. May spoil the panel's row `spare`."""
+    count = x.shape[1] - column
+    if count >= width_of(panel):
+        return load_columns(x, row, column, panel)
+    store(panel[spare], zeros(panel))
+    lanes = panel[spare].lanes
+    for lane in range(count):
+        lanes[lane] = x[row, column + lane]
+    return load(panel[spare])
+
+
+@inlined
+def _write(out: Array, row: int, column: int, value: Any, panel: Panel, spare: int) -> None:
+    """The inverse of `_read`."""
+    count = out.shape[1] - column
+    if count >= width_of(panel):
+        store_columns(out, row, column, value)
+        return
+    store(panel[spare], value)
+    lanes = panel[spare].lanes
+    for lane in range(count):
+        out[row, column + lane] = lanes[lane]
 
 
 @kernel
 def pack(
-    x: Array, column: int, order: Array, scale: Array, panel: Panel, start: int, stop: int
+    x: Array,
+    column: int,
+    starts: Array,
+    ids: Array,
+    scale: Array,
+    panel: Panel,
+    start: int,
+    stop: int,
 ) -> None:
-    """Copy scaled columns of `x` into the panel. Lanes past the last column get zeros."""
-    width = width_of(panel)
-    count = min(width, x.shape[1] - column)
+    """Copy scaled rows of `x` into the panel, or with `starts`, the sums of runs of them."""
+    last = u64(ids.size - 1)
     for i in range(u64(start), u64(stop)):
-        if width > 1:
-            later = order[min(i + u64(_AHEAD), u64(stop - 1))]
-            prefetch_columns(x, later, column, panel)
-        if count == width:
-            store(panel[i], load_columns(x, order[i], column, panel) * scale[i])
-        else:
-            store(panel[i], zeros(panel))
-            lanes = panel[i].lanes
-            for lane in range(count):
-                lanes[lane] = x[order[i], column + lane]
-            store(panel[i], load(panel[i]) * scale[i])
+        first, end = (u64(starts[i]), u64(starts[i + _ONE])) if starts.size else (i, i + _ONE)
+        total = zeros(panel)
+        for k in range(first, end):
+            if width_of(panel) > 1:
+                prefetch_columns(x, ids[min(k + u64(_AHEAD), last)], column, panel)
+            total = total + _read(x, ids[k], column, panel, i) * scale[k]
+        store(panel[i], total)
 
 
 @kernel
@@ -52,29 +83,44 @@ def unpack(
     stop: int,
 ) -> None:
     """Write `scale * (panel + shifts[component])` to columns of `out`. Spoils the panel."""
-    width = width_of(panel)
-    count = min(width, out.shape[1] - column)
     for i in range(u64(start), u64(stop)):
-        if width > 1:
-            later = order[min(i + u64(_AHEAD), u64(stop - 1))]
-            prefetch_columns(out, later, column, panel)
+        if width_of(panel) > 1:
+            prefetch_columns(out, order[min(i + u64(_AHEAD), u64(stop - 1))], column, panel)
         row = load(panel[i])
         if shifts.size:
             row = row + load(shifts[component[i]])
-        if count == width:
-            store_columns(out, order[i], column, row * scale[i])
-        else:
-            store(panel[i], row * scale[i])
-            lanes = panel[i].lanes
-            for lane in range(count):
-                out[order[i], column + lane] = lanes[lane]
+        _write(out, order[i], column, row * scale[i], panel, i)
+
+
+@kernel
+def extend(
+    panel: Panel,
+    place: Array,
+    of_row: Array,
+    x: Array,
+    of_x: Array,
+    out: Array,
+    column: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Write `of_row * panel[place] + of_x * x` to columns of `out`."""
+    spare = np.empty(1, panel.dtype)
+    for i in range(u64(start), u64(stop)):
+        if width_of(panel) > 1:
+            later = min(i + u64(_AHEAD), u64(stop - 1))
+            prefetch_after(panel[place[later]], 0)
+            prefetch_columns(x, later, column, panel)
+            prefetch_columns(out, later, column, panel)
+        own = _read(x, i, column, spare, 0) * of_x[i]
+        _write(out, i, column, load(panel[place[i]]) * of_row[i] + own, spare, 0)
 
 
 @kernel
 def sum_components(panel: Panel, weight: Array, component: Array, sums: Panel) -> None:
     """Add each component's weighted rows to `sums`, which is in double precision."""
     total, current = zeros(sums), component[0]
-    for i in range(panel.size):
+    for i in range(component.size):
         if component[i] != current:
             store(sums[current], load(sums[current]) + total)
             total, current = zeros(sums), component[i]

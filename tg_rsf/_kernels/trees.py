@@ -21,13 +21,32 @@ def weigh_trees(slots: Array, q: Array, mass: Array) -> None:
 
 
 @kernel
+def restrict_trees(
+    tree: Array, mass: Array, nodes: Array, number: Array, slots: Array, scale: Array
+) -> int:
+    """Number anew the trees that hold one of `nodes`, set `scale` to 1 / mass, and count them."""
+    unseen, count = u32(0xFFFFFFFF), u64(0)
+    number[:] = unseen
+    for i in range(nodes.size):
+        old = tree[nodes[i]]
+        # A new tree takes the next number, and `min` does that without a branch.
+        new = min(u64(number[old]), count)
+        number[old], slots[i] = new, new
+        count += u64(new == count)
+    for old in range(mass.size):
+        # The trees without any of the nodes all write to the entry past the last.
+        scale[min(u64(number[old]), count)] = 1.0 / mass[old]
+    return int(count)
+
+
+@kernel
 def sum_trees(
     source: Panel, weight: Array, slots: Array, scale: Array, factor: float, sums: Panel
 ) -> None:
     """Set each tree's row to `factor * scale[tree]` times its weighted sum of `source`."""
     for tree in range(scale.size):
         store(sums[tree], zeros(sums))
-    for i in range(source.size):
+    for i in range(slots.size):
         row = sums[slots[i]]
         store(row, load(row) + load(source[i]) * weight[i])
     for tree in range(scale.size):

@@ -10,14 +10,12 @@ import numpy as np
 from ..._checks.features import like_features
 from ..._core.conditioning import estimator_precision
 from ..._core.estimator import Plan, estimate_block
-from ..._core.memory import DType
 from ..._kernels.arrays import Array
 from .._inputs import Request, checked_matrix, origin_of
 from .._tasks import Chunk, Job, Task
-from .groups import Groups
 from .partition import EdgeChunks, SplitGraph, choose_bounds, split_graph
-from .planning import Summary, checked_components, make_plan
-from .workspace import Parts, SplitForests, SplitWorkspace
+from .planning import Planner, Summary
+from .workspace import Parts, SplitForests
 
 _WIDTHS = (1, 4, 8, 16)
 _NOT_SPLIT = "or pass 'edge_index' as a tensor, which each worker then holds whole"
@@ -59,11 +57,10 @@ def propagate(
         values, peak = checked_matrix(x, ())
         matrix = da.from_array(values, (tuple(np.diff(bounds)), _WIDTHS[-1]), name=False)
 
-    components = checked_components(graph, summary, sampling)
-    plan = make_plan(graph, summary, components, replace(sampling, directed=directed))
+    planner = Planner(graph, summary, replace(sampling, directed=directed))
+    plan, space = planner.plan, planner.workspace(estimator_precision(summary, matrix.dtype, peak))
     forests = SplitForests(graph, request.seed, plan.num_forests, plan.by_root)
-    dtype = estimator_precision(summary, matrix.dtype, peak)
-    result = _estimate(graph, components, forests, plan, directed, matrix, dtype)
+    result = _estimate(graph, space, forests, plan, directed, matrix)
     if lazy:
         return result.reshape(x.shape).rechunk(x.chunks)
     return like_features(np.require(job.fetch(result), requirements="W"), x)
@@ -74,23 +71,15 @@ def _peak(chunk: Array, origin: tuple[int, ...]) -> float:
 
 
 def _estimate(
-    graph: SplitGraph,
-    components: Groups | None,
-    forests: Any,
-    plan: Plan,
-    directed: bool,
-    x: da.Array,
-    dtype: DType,
+    graph: SplitGraph, space: Any, forests: Any, plan: Plan, directed: bool, x: da.Array
 ) -> da.Array:
     x = x.rechunk((tuple(np.diff(graph.bounds).tolist()), _WIDTHS[-1]))
-    space: Any = SplitWorkspace(graph, components, dtype)
     tasks: dict[Any, Task] = {}
     for j, num_columns in enumerate(x.chunks[1]):
         chunks = [Chunk(x, b, j) for b in range(len(graph.blocks))]
-        rhs = space.pack(chunks, next(width for width in _WIDTHS if width >= num_columns))
-        panels: list[Any] = [rhs, Parts([]), Parts([])]
+        width = next(width for width in _WIDTHS if width >= num_columns)
+        panels: list[Any] = [space.load(chunks, width), Parts([]), Parts([])]
         solution, shifts = estimate_block(space, panels, plan, forests, directed)
-        tasks.update(
-            ((b, j), task) for b, task in enumerate(space.unpack(solution, shifts, chunks))
-        )
+        results = space.deliver(solution, shifts, chunks, width)
+        tasks.update(((b, j), task) for b, task in enumerate(results))
     return graph.job.array(tasks, x.chunks, x.dtype)

@@ -112,10 +112,15 @@ def solved_lengths(graph: SplitGraph, directed: bool) -> list[Task]:
     return each(np.divide, space.panels[1].tasks, 1.0 - slack)
 
 
-def judged_lengths(graph: SplitGraph) -> list[Task]:
+def judged_lengths(graph: SplitGraph, space: SplitWorkspace) -> list[Task]:
     stop, two_stops = Parts(each(_stops, graph.blocks)), Parts([])
-    SplitWorkspace(graph, None, DOUBLE).step(two_stops, stop, stop, stop, TWO_STOPS)
-    return each(nearby_lengths, stop.tasks, two_stops.tasks)
+    space.step(two_stops, stop, stop, stop, TWO_STOPS)
+    return each(_lengths, stop.tasks, two_stops.tasks)
+
+
+def _lengths(stop: Array, two_stops: Array) -> Array:
+    """Zero at eliminated nodes, where no walk stops."""
+    return nearby_lengths(stop, np.where(two_stops > 0, two_stops, np.inf))
 
 
 def typical_stop(graph: SplitGraph, components: Groups, lengths: list[Task]) -> float:
@@ -130,7 +135,7 @@ def _stops(block: Block) -> Array:
 
 def _padded_powers(block: Block, lengths: Array) -> Array:
     """Divided by the weight that the means will apply, and as wide as a panel."""
-    return np.pad(length_powers(lengths[:, 0]) / block.system.total[:, None], [(0, 0), (0, 2)])
+    return np.pad(np.hstack(length_powers(lengths)) / block.system.total[:, None], [(0, 0), (0, 2)])
 
 
 def _least_ratio(means: Array) -> float:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..._core.memory import DType, as_panel
+from ..._core.system import System
 from ..._core.team import Team
 from ..._core.workspace import Workspace
+from ..._kernels import steps
 from ..._kernels.arrays import Array
 from .._tasks import Task, each
 from .forests import find_roots
@@ -18,6 +20,7 @@ from .mail import Inbox
 from .partition import Block, SplitGraph
 
 _FORESTS_PER_BATCH = 8
+PRODUCT = 1.0, 0.0, 0.0, 0.0
 
 
 @dataclass(eq=False)
@@ -53,14 +56,18 @@ class SplitWorkspace:
     def __init__(self, graph: SplitGraph, components: Any, dtype: DType) -> None:
         self._graph, self._components, self.dtype = graph, components, dtype
 
-    def pack(self, x: list[Any], width: int) -> Parts:
+    def load(self, x: list[Any], width: int) -> Parts:
         return Parts(each(_pack, self._graph.blocks, x, self.dtype, width))
 
-    def unpack(self, panel: Parts, shifts: Parts | None, x: list[Any]) -> list[Task]:
-        tasks = panel.tasks
-        if shifts is not None:
-            tasks = self._components.add(tasks, 1.0, shifts.tasks, None, 1.0)
-        return each(_unpack, self._graph.blocks, tasks, x)
+    def deliver(self, panel: Parts, shifts: Parts | None, x: list[Any], width: int) -> list[Task]:
+        return each(_unpack, self._graph.blocks, self.shifted(panel, shifts), x)
+
+    def shifted(self, panel: Parts, shifts: Parts | None) -> list[Task]:
+        if shifts is None:
+            return panel.tasks
+        return self._components.add(panel.tasks, 1.0, shifts.tasks, None, 1.0)
+
+    start_from = Workspace.start_from
 
     def component_means(self, panel: Parts, weight: Weight) -> Parts:
         return Parts(self._components.means(panel.tasks, weight, np.float64))
@@ -117,7 +124,15 @@ def _unpack(block: Block, panel: Array, chunk: Array) -> Array:
 def _step(
     block: Block, current: Array, ghosts: Inbox, previous: Array, rhs: Array, factors: Any
 ) -> Array:
-    target, known = np.empty_like(current), np.concatenate([current, *(rows for _, rows in ghosts)])
-    space = local_space(block, target)
-    space.step(as_panel(target), as_panel(known), as_panel(previous), as_panel(rhs), factors)
+    known = np.concatenate([current, *(rows for _, rows in ghosts)])
+    return local_step(block, block.system, known, previous, rhs, factors)
+
+
+def local_step(
+    block: Block, system: System, known: Array, previous: Array, rhs: Array, factors: Any
+) -> Array:
+    """A step on the block's rows, with the vectors of `system`. `known` includes the ghosts."""
+    target, matrix = np.empty_like(rhs), block.system.adjacency.operator(rhs.dtype, False)
+    panels = as_panel(target), as_panel(known), as_panel(previous), as_panel(rhs)
+    steps.step(matrix, system.inverse_total, system.lingers, *panels, factors, 0, len(target))
     return target
