@@ -28,6 +28,8 @@ class Adjacency:
     component: Array
     num_components: int
     directed: bool
+    # The share of the entries whose row and column are close.
+    locality: float = 1.0
     # Not `cached_property`, whose lock is shared by all instances and can be lost to a fork.
     derived: dict[Any, Any] = field(default_factory=dict)
     last_system: Any = None
@@ -97,10 +99,13 @@ def from_edges(
     source: Array, target: Array, weights: Array, num_nodes: int, directed: bool, rtol: float = 0.0
 ) -> tuple[Adjacency, rows.Asymmetry]:
     """Build the adjacency. Unless `directed`, symmetrise it, and say what that changed."""
-    matrix = rows.from_entries(target, source, weights, (num_nodes, num_nodes))
-    asymmetry = rows.Asymmetry(0, 0, 0, 0)
-    if not directed:
-        matrix, asymmetry = rows.symmetrise(matrix, rows.transpose(matrix, num_nodes), rtol)
+    if directed:
+        matrix = rows.from_entries(target, source, weights, (num_nodes, num_nodes))
+        asymmetry = rows.Asymmetry(0, 0, 0, 0)
+    else:
+        both = rows.with_transpose(target, source, weights, num_nodes)
+        matrix, asymmetry = rows.symmetrise(*both, rtol)
+        del both
     matrix, loops, degree = rows.strip_loops(matrix)
 
     links = matrix
@@ -111,30 +116,34 @@ def from_edges(
     num_components = ordering.breadth_first(links[0], links[1], order, component)
     del links
 
+    locality = 1.0
     if num_nodes > _FEW_NODES:
-        order = _fast_order(matrix, order)
+        order, locality = _fast_order(matrix, order)
         renumbered = rows.allocate(num_nodes, matrix[1].size, matrix[2].size > 0)
         ordering.renumber(matrix, order, inverse_of(order), renumbered)
-        matrix, loops, degree, component = renumbered, loops[order], degree[order], component[order]
+        matrix, picks = renumbered, order.astype(np.intp)
+        loops, degree, component = (values.take(picks) for values in (loops, degree, component))
     else:
         order = np.arange(num_nodes, dtype=np.uint32)
-    return Adjacency(matrix, order, loops, degree, component, num_components, directed), asymmetry
+    parts = matrix, order, loops, degree, component, num_components
+    return Adjacency(*parts, directed, locality), asymmetry
 
 
 def inverse_of(order: Array) -> Array:
     rank = np.empty_like(order)
-    rank[order] = np.arange(order.size, dtype=order.dtype)
+    ordering.invert(order, rank)
     return rank
 
 
-def _fast_order(matrix: Csr, breadth_first: Array) -> Array:
+def _fast_order(matrix: Csr, breadth_first: Array) -> tuple[Array, float]:
     """Keep the user's order, which makes x cheap to read, unless another is much more local."""
     given = np.arange(breadth_first.size, dtype=np.uint32)
     near_given, near_searched = (
         ordering.share_of_near_edges(matrix[0], matrix[1], rank)
         for rank in (given, inverse_of(breadth_first))
     )
-    start = breadth_first if near_searched > near_given + 0.1 else given
+    searched = near_searched > near_given + 0.1
+    start, near = (breadth_first, near_searched) if searched else (given, near_given)
     order = np.empty_like(given)
     ordering.sort_windows_by_length(matrix[0], start, order)
-    return order
+    return order, near

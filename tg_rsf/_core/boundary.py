@@ -7,9 +7,10 @@ import numpy as np
 
 from .._kernels import boundary as kernels
 from .._kernels.arrays import Array, Panel
-from .conditioning import DOUBLE, ConvergenceError, product_limit
+from .conditioning import ConvergenceError, product_limit
 from .forests import derive_seed, draw_budget
 from .krylov import conjugate_gradients, reduce_residual
+from .memory import DOUBLE
 from .system import System
 from .team import Team
 from .workspace import Workspace

@@ -6,21 +6,16 @@ import numpy as np
 
 from .._kernels.arrays import Array, Panel
 from .krylov import conjugate_gradients, reduce_residual
-from .memory import DType, new_panels
-from .reduction import ReducedSpace
+from .memory import DOUBLE, SINGLE, DType
+from .reduction import reduction_of
 from .system import System
 from .team import Team
-from .workspace import Workspace
-
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+from .workspace import Workspace, product
 
 # A q this far below the mean, by value and by chance of stopping, counts as none.
 _TINY_SHARE = 0.05
 _SLACK = 0.2
 _EVEN = 2 / 3
-
-TWO_STOPS = 1.0, 0.0, 0.0, 1.0
-"""The step that turns chances of stopping at once into those of stopping within two steps."""
 
 
 class ConvergenceError(RuntimeError):
@@ -108,18 +103,16 @@ def typical_stop(system: System, team: Team, reduced: bool = False) -> float:
     lets easy nodes hide a hard region or a hard graph of a batch.
     """
     if ("typical stop", reduced) not in system.derived:
-        if is_lopsided(system):
-            walked, lengths = system, walk_lengths(system, team)
-        elif not reduced and is_even(system):
+        walked = reduction_of(system).kept if reduced else system
+        if reduced:
+            lengths = nearby_lengths(walked.stop, reduction_of(system).two_stops())
+        elif is_lopsided(system):
+            lengths = walk_lengths(system, team)
+        elif is_even(system):
             return 1.0 / system.mean_walk()
         else:
-            kind = ReducedSpace if reduced else Workspace
-            space = kind(system, False, DOUBLE, 1, team)
-            two_stops, stop = new_panels(kind.panel_rows(system, 2), DOUBLE, 1)
-            walked = space.system
-            stop["lanes"][: walked.stop.size, 0] = walked.stop
-            space.step(two_stops, stop, stop, stop, TWO_STOPS)
-            lengths = nearby_lengths(walked.stop, two_stops["lanes"][:, 0])
+            onward = product(system.adjacency, system.stop) * system.inverse_total
+            lengths = nearby_lengths(system.stop, system.stop + onward)
         cubes, squares = map(walked.sum_components, length_powers(lengths))
         system.derived["typical stop", reduced] = float((squares / cubes).min())
     return system.derived["typical stop", reduced]

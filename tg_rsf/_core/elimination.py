@@ -26,15 +26,16 @@ def opening_state(indptr: Array) -> tuple[Array, Array]:
 class Elimination:
     """The matrix on the kept nodes and, after them, the stars.
 
-    `nodes` lists the adjacency's rows: the kept ones, and then each star's members. Row r of the
-    matrix stands for `nodes[starts[r]:starts[r + 1]]`, and `place` is the row of each user's id.
-    A row's entries towards stars end at `star_ends`.
+    `nodes` lists the adjacency's rows, and `ids` their user's ids: the kept ones, and then each
+    star's members. Row r of the matrix stands for those from `starts[r]` to `starts[r + 1]`, and
+    `place` is the row of each id. A row's entries towards stars end at `star_ends`.
     """
 
     matrix: Csr
     star_ends: Array
     num_kept: int
     nodes: Array
+    ids: Array
     starts: Array
     place: Array
 
@@ -58,7 +59,7 @@ def _eliminate(adjacency: Adjacency) -> Elimination:
     )
 
     star, heads = np.empty_like(eliminated), np.empty_like(eliminated)
-    table = np.full(1 << (3 * eliminated.size // 2).bit_length(), kernels.NOWHERE, np.uint32)
+    table = np.zeros(1 << (5 * eliminated.size // 4).bit_length(), np.uint64)
     bits = weights.view(np.uint64)
     heads = heads[: kernels.find_stars(indptr, indices, bits, eliminated, table, star, heads)]
     star_starts, members, _ = by_star = rows.allocate(heads.size, eliminated.size, False)
@@ -70,11 +71,13 @@ def _eliminate(adjacency: Adjacency) -> Elimination:
     matrix, star_ends = rows.allocate(copied.size, indices.size, weights.size > 0), turns
     kernels.copy_rows(adjacency.matrix, copied, place, kept.size, matrix, star_ends)
     place[eliminated] = star + first_star
+    nodes = np.concatenate([kept, members])
     return Elimination(
         rows.truncate(matrix, matrix[0][-1]),
         star_ends[: kept.size].copy(),
         kept.size,
-        np.concatenate([kept, members]),
+        nodes,
+        adjacency.order.take(nodes),
         np.concatenate([np.arange(kept.size, dtype=np.uint32), star_starts + first_star]),
         place.take(rank),
     )

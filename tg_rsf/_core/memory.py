@@ -10,6 +10,7 @@ from .._kernels.arrays import Array, Panel
 from .._kernels.lanes import CACHE_LINE
 
 DType = np.dtype[Any]
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
 @cache

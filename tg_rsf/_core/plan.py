@@ -15,7 +15,7 @@ _FORESTS_BESIDE_CHOSEN_STEPS = 4
 _FORESTS_BESIDE_GIVEN_STEPS = 8
 _MOST_CHOSEN_STEPS = 2000
 # On fewer nodes and entries, a graph that is used once would not repay the elimination.
-LEAST_SIZE_TO_REDUCE = 10_000
+LEAST_SIZE_TO_REDUCE = 30_000
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,14 @@ import numpy as np
 
 from .._kernels import steps, transfer
 from .._kernels.arrays import Array, Panel
+from .._kernels.elimination import scale_members
 from .adjacency import Adjacency
 from .elimination import elimination_of
-from .memory import DType, as_panel
+from .memory import DOUBLE, DType
+from .rows import NO_WEIGHTS
 from .system import System
 from .team import Team
-from .workspace import Workspace
+from .workspace import Workspace, misses_the_cache, row_sums
 
 KEPT_SHARE = 2.0
 
@@ -46,53 +48,49 @@ class Reduction:
     def __init__(self, system: System) -> None:
         adjacency = system.adjacency
         self.elimination = parts = elimination_of(adjacency)
-        count, indptr = parts.num_kept, parts.matrix[0]
-        self.ids = adjacency.order.take(parts.nodes)
-        kept, members = parts.nodes[:count], parts.nodes[count:]
-        self.num_rows = indptr.size - 1
-        star = parts.place.take(self.ids[count:])
+        count, self.num_rows = parts.num_kept, parts.starts.size - 1
+        members = parts.starts, parts.nodes, NO_WEIGHTS
+        self._far = far = misses_the_cache(adjacency, DOUBLE.itemsize)
 
-        def by_star(values: Array) -> Array:
-            return np.bincount(star, values.take(members), self.num_rows).astype(float, copy=False)
+        def by_row(values: Array, end: int | None = None) -> Array:
+            """The values of the kept nodes, and their sums over each star."""
+            return row_sums(members, parts.starts[1:][:end], values, False)
 
-        def add_neighbours(total: Array, values: Array, ends: Array) -> Array:
-            panels = as_panel(total[:, None]), as_panel(values[:, None])
-            steps.gather(parts.matrix, ends, ones, True, *panels, 0, count)
-            return total
-
-        ones = np.ones(count)
-        self.star_scale = by_star(system.inverse_total)
-        of_q, of_degree = map(by_star, shares_of_neighbours(system))
+        of_q, of_degree = map(by_row, shares_of_neighbours(system))
         of_degree[:count] = KEPT_SHARE
-        q = add_neighbours(system.q.take(kept), of_q, parts.star_ends)
-        degree = add_neighbours(np.zeros(count), of_degree, indptr[1:])
+        q = by_row(system.q, count) + row_sums(parts.matrix, parts.star_ends, of_q, far)
         left = Adjacency(
             parts.matrix,
-            self.ids[:count],
+            parts.ids[:count],
             adjacency.loops[:0],
-            degree,
-            adjacency.component.take(kept),
+            row_sums(parts.matrix, parts.matrix[0][1 : count + 1], of_degree, far),
+            adjacency.component.take(parts.nodes[:count]),
             adjacency.num_components,
             directed=False,
+            locality=adjacency.locality,
             derived=adjacency.derived.setdefault("of the kept nodes", {}),
         )
-        self.kept = kept_system(left, q, system.total.take(kept))
+        self.kept = kept_system(left, q, by_row(system.total, count))
+        # For a star, what turns the sum over its neighbours into that of its members' values.
+        self.row_scale = by_row(system.inverse_total)
+        self.row_scale[:count] = self.kept.inverse_total
+
+    def two_stops(self) -> Array:
+        """The chance that a walk from each kept node ends within two steps."""
+        matrix, count, stop = self.elimination.matrix, self.elimination.num_kept, self.kept.stop
+        ends = matrix[0][1:]
+        stars = row_sums(matrix, ends, stop, self._far, count) * self.row_scale[count:]
+        onward = row_sums(matrix, ends[:count], np.concatenate([stop, stars]), self._far)
+        return stop * (1.0 + self.kept.lingers) + onward * self.kept.inverse_total
 
     def scales(self, system: System, adjoint: bool) -> tuple[Array, Array, Array]:
         """What multiplies x on its way in; and by the user's ids, x and the rows on the way out."""
         if ("reduced scales", adjoint) not in system.of_scales:
-            parts, order = self.elimination, system.adjacency.order
-            count, place = parts.num_kept, parts.place.take(order)
-            enter, leave = system.scales(adjoint)
-            packed = enter.take(parts.nodes)
-            packed[:count] *= system.total.take(parts.nodes[:count]) * self.kept.inverse_total
-            is_member = place >= count
-            share = np.ones(order.size)
-            np.divide(system.inverse_total, self.star_scale.take(place), share, where=is_member)
-            outward = map(
-                system.adjacency.to_user_order, (is_member * enter * leave, share * leave)
-            )
-            system.of_scales["reduced scales", adjoint] = packed, *outward
+            parts, scales = self.elimination, (*system.scales(adjoint), system.inverse_total)
+            out = np.empty_like(system.q), np.empty_like(system.q), np.empty_like(system.q)
+            members = parts.starts, parts.nodes, parts.ids, parts.num_kept
+            scale_members(*members, scales, self.row_scale, out)
+            system.of_scales["reduced scales", adjoint] = out
         return system.of_scales["reduced scales", adjoint]
 
 
@@ -119,11 +117,13 @@ class ReducedSpace(Workspace):
     def load(self, x: Array, column: int, panels: list[Panel]) -> None:
         parts, (rhs, spare, *_) = self._parts, panels
         enter = self._reduction.scales(self._whole, self.adjoint)[0]
-        pack = partial(transfer.pack, x, column, parts.starts, self._reduction.ids, enter)
+        pack = partial(transfer.pack, x, column, parts.starts, parts.ids, enter)
         self.over_rows(pack, rhs)
         self.over_rows(pack, spare, ranges=self._stars)
         scale = self.system.inverse_total
-        self.over_rows(steps.gather, self.matrix, parts.star_ends, scale, True, rhs, spare)
+        self.over_rows(
+            steps.gather, self.matrix, self.far, parts.star_ends, scale, True, rhs, spare
+        )
 
     def deliver(
         self, panel: Panel, shifts: Array | None, x: Array, out: Array, column: int
@@ -136,7 +136,8 @@ class ReducedSpace(Workspace):
         self.over_rows(transfer.extend, *arguments, ranges=self.cut_evenly(len(x)))
 
     def start_from(self, rhs: Panel, spare: Panel) -> Panel:
-        self.combine(spare, 1.0, rhs, 0.0, rhs)
+        source, target = rhs["lanes"], spare["lanes"]
+        self.over_rows(lambda start, stop: np.copyto(target[start:stop], source[start:stop]))
         return spare
 
     def step(
@@ -151,7 +152,15 @@ class ReducedSpace(Workspace):
         super().step(target, current, previous, rhs, factors)
 
     def _set_stars(self, panel: Panel) -> None:
-        ends, scale = self.matrix[0][1:], self._reduction.star_scale
+        ends, scale = self.matrix[0][1:], self._reduction.row_scale
         self.over_rows(
-            steps.gather, self.matrix, ends, scale, False, panel, panel, ranges=self._stars
+            steps.gather,
+            self.matrix,
+            self.far,
+            ends,
+            scale,
+            False,
+            panel,
+            panel,
+            ranges=self._stars,
         )

@@ -38,10 +38,28 @@ def transpose(matrix: Csr, num_columns: int) -> Csr:
 
 def from_entries(rows: Array, columns: Array, weights: Array, shape: tuple[int, int]) -> Csr:
     """Sort by two counting passes, and add up duplicates."""
-    by_column = allocate(shape[1], rows.size, weights.size > 0)
-    csr.group_by_row(columns, rows, weights, by_column)
-    indptr, indices, values = transpose(by_column, shape[0])
-    if not csr.count_duplicates(indptr, indices):
+    return _canonical_transpose(_by_column(rows, columns, weights, shape[1]), shape[0])
+
+
+def with_transpose(rows: Array, columns: Array, weights: Array, size: int) -> tuple[Csr, Csr]:
+    """The same for a square matrix, and its transpose, which a sorted list gives for free."""
+    mirror = _by_column(rows, columns, weights, size)
+    matrix = _canonical_transpose(mirror, size)
+    if csr.is_canonical(mirror[0], mirror[1]):
+        return matrix, mirror
+    del mirror
+    return matrix, transpose(matrix, size)
+
+
+def _by_column(rows: Array, columns: Array, weights: Array, num_columns: int) -> Csr:
+    out = allocate(num_columns, rows.size, weights.size > 0)
+    csr.group_by_row(columns, rows, weights, out)
+    return out
+
+
+def _canonical_transpose(by_column: Csr, num_rows: int) -> Csr:
+    indptr, indices, values = transpose(by_column, num_rows)
+    if csr.is_canonical(indptr, indices):
         return indptr, indices, values
     matrix = indptr, indices, values if values.size else np.ones(indices.size)
     return truncate(matrix, csr.add_duplicates(matrix))

@@ -7,9 +7,9 @@ import numpy as np
 from .._kernels.arrays import Array, Panel
 from . import conditioning
 from .blocks import Blocks
-from .conditioning import DOUBLE, SINGLE, ConvergenceError
+from .conditioning import ConvergenceError
 from .krylov import conjugate_gradients, reduce_residual
-from .memory import DType
+from .memory import DOUBLE, SINGLE, DType
 from .plan import Sampling
 from .system import System
 from .team import Team

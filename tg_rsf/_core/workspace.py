@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._kernels import steps, transfer, trees, vectors
-from .._kernels.arrays import Array, Panel
+from .._kernels.arrays import Array, Csr, Panel
+from .adjacency import Adjacency
 from .forests import Batch
 from .memory import as_panel, new_panels, row_type
 from .system import System
@@ -17,8 +18,29 @@ from .team import Team
 ROWS_PER_THREAD = 200_000
 # A row costs about as much as this many entries.
 _ROW_COST = 4
+_CACHED_BYTES = 3 << 20
+_NO_SCALE = np.empty(0)
 
 Ranges = list[tuple[int, int]]
+
+
+def misses_the_cache(adjacency: Adjacency, row_bytes: int) -> bool:
+    """Whether a product reads rows that are neither in the cache nor close to the last ones."""
+    return adjacency.num_nodes * row_bytes > _CACHED_BYTES and adjacency.locality < 0.95
+
+
+def product(adjacency: Adjacency, values: Array) -> Array:
+    """The matrix times one vector of doubles."""
+    far = misses_the_cache(adjacency, values.itemsize)
+    return row_sums(adjacency.matrix, adjacency.matrix[0][1:], values, far)
+
+
+def row_sums(matrix: Csr, ends: Array, values: Array, far: bool, first: int = 0) -> Array:
+    """The same for the rows from `first` on that have an entry in `ends`, and up to it."""
+    out = np.empty((ends.size, 1))
+    panels = as_panel(out), as_panel(values[:, None])
+    steps.gather(matrix, far, ends, _NO_SCALE, False, *panels, first, ends.size)
+    return out[first:, 0]
 
 
 class Workspace:
@@ -31,6 +53,7 @@ class Workspace:
         self.dtype, self.width = dtype, width
         self.adjacency = adjacency = system.adjacency
         self.matrix = adjacency.operator(dtype, adjoint)
+        self.far = misses_the_cache(adjacency, width * dtype.itemsize)
         self._sums = np.empty(0, row_type(dtype, width))
         self._factors = np.empty((2, width), dtype)
         self._factor_panel = as_panel(self._factors)
@@ -128,14 +151,16 @@ class Workspace:
         factors: tuple[float, float, float, float],
     ) -> None:
         scales = self.system.inverse_total, self.system.lingers
-        self.over_rows(steps.step, self.matrix, *scales, target, current, previous, rhs, factors)
+        self.over_rows(
+            steps.step, self.matrix, self.far, *scales, target, current, previous, rhs, factors
+        )
         self.team.progress.advance()
 
     def multiply(self, target: Panel, source: Panel) -> Array:
         """Set `target` to the matrix times `source`, and return their product in the diagonal."""
         self.team.progress.advance()
         scales = self.system.inverse_total, self.system.total
-        return self._reduce(steps.multiply, self.matrix, *scales, target, source)[0]
+        return self._reduce(steps.multiply, self.matrix, self.far, *scales, target, source)[0]
 
     def residual(self, target: Panel, solution: Panel, rhs: Panel, gain: float = 1.0) -> None:
         """Set `target` to the residual of `gain * solution`."""

@@ -2,6 +2,23 @@
 
 from .arrays import Array, Csr, i64, u64
 from .jit import inlined, kernel
+from .lanes import prefetch_entry
+
+_AHEAD = u64(32)
+# With more rows, the places that entries go to are no longer in the cache.
+_MANY_ROWS = 1 << 16
+
+
+@inlined
+def _prefetch_places(rows: Array, e: int, out: Csr) -> None:
+    """Fetch the counter of an entry far ahead, and the place of a nearer one."""
+    indptr, indices, values = out
+    if indptr.size > _MANY_ROWS and e + _AHEAD + _AHEAD < u64(rows.size):
+        prefetch_entry(indptr, rows[e + _AHEAD + _AHEAD] + u64(1))
+        place = indptr[rows[e + _AHEAD] + u64(1)]
+        prefetch_entry(indices, place)
+        if values.size:
+            prefetch_entry(values, place)
 
 
 @inlined
@@ -23,7 +40,8 @@ def group_by_row(rows: Array, columns: Array, weights: Array, out: Csr) -> None:
     indptr, indices, values = out
     _count_rows(rows, indptr)
     ends = indptr[1:]
-    for e in range(rows.size):
+    for e in range(u64(rows.size)):
+        _prefetch_places(rows, e, out)
         place = ends[rows[e]]
         ends[rows[e]] += 1
         indices[place] = columns[e]
@@ -40,6 +58,7 @@ def transpose(matrix: Csr, out: Csr) -> None:
     ends = indptr[1:]
     for i in range(starts.size - 1):
         for e in range(u64(starts[i]), u64(starts[i + 1])):
+            _prefetch_places(columns, e, out)
             place = ends[columns[e]]
             ends[columns[e]] += 1
             indices[place] = i
@@ -48,13 +67,16 @@ def transpose(matrix: Csr, out: Csr) -> None:
 
 
 @kernel
-def count_duplicates(indptr: Array, indices: Array) -> int:
-    """Count the entries of sorted rows that repeat the one before."""
-    count = 0
-    for i in range(indptr.size - 1):
-        for e in range(i64(indptr[i]) + 1, i64(indptr[i + 1])):
-            count += indices[e] == indices[e - 1]
-    return count
+def is_canonical(indptr: Array, indices: Array) -> bool:
+    """Whether each row's entries rise strictly: that is, whether all falls are between rows."""
+    falls = 0
+    for e in range(u64(1), u64(indices.size)):
+        falls += indices[e] <= indices[e - u64(1)]
+    for i in range(1, indptr.size - 1):
+        e = indptr[i]
+        if 0 < e < indptr[i + 1]:
+            falls -= indices[e] <= indices[e - 1]
+    return falls == 0
 
 
 @kernel

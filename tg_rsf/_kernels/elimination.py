@@ -5,10 +5,11 @@ Eliminated nodes with the same neighbours and weights form one star.
 
 from .arrays import Array, Csr, i64, u32, u64
 from .jit import inlined, kernel
+from .lanes import prefetch_entry
 
 OPEN, KEPT, ELIMINATED = 0, 1, 2
 NOWHERE = 0xFFFFFFFF
-_ONE, _MIX = u64(1), u64(0x9E3779B97F4A7C15)
+_ONE, _HALF, _AHEAD, _MIX = u64(1), u64(32), u64(64), u64(0x9E3779B97F4A7C15)
 
 
 @kernel
@@ -62,25 +63,29 @@ def find_stars(
 ) -> int:
     """Number the distinct rows of `nodes`, list a node for each in `heads`, and count them.
 
-    `table` holds `NOWHERE`, and its size is a power of two above that of `nodes`.
+    `table` holds zeros, and its size is a power of two above that of `nodes`.
     """
-    count, mask = 0, u64(table.size - 1)
     for k in range(nodes.size):
-        node, digest = nodes[k], _ONE
-        for e in range(u64(indptr[node]), u64(indptr[node + _ONE])):
-            digest = (digest + indices[e]) * _MIX
-            if weight_bits.size:
-                digest = (digest ^ weight_bits[e] ^ (weight_bits[e] >> u64(32))) * _MIX
-        slot = ((digest ^ (digest >> u64(32))) * _MIX >> u64(32)) & mask
-        while table[slot] != NOWHERE and not _same_rows(
-            indptr, indices, weight_bits, node, heads[table[slot]]
+        digest = _ONE
+        for e in range(u64(indptr[nodes[k]]), u64(indptr[nodes[k] + _ONE])):
+            bits = weight_bits[e] if weight_bits.size else _ONE
+            digest = (digest ^ (digest >> _HALF) ^ bits ^ (bits >> _HALF)) * _MIX + indices[e]
+        star[k] = (digest ^ (digest >> _HALF)) * _MIX >> _HALF
+    count, mask = u64(0), u64(table.size - 1)
+    for k in range(u64(nodes.size)):
+        prefetch_entry(table, star[min(k + _AHEAD, u64(nodes.size - 1))] & mask)
+        # An entry is a digest and, below it, one more than its star's number.
+        digest, slot = u64(star[k]), star[k] & mask
+        while table[slot] and not (
+            table[slot] >> _HALF == digest
+            and _same_rows(indptr, indices, weight_bits, nodes[k], heads[u32(table[slot] - _ONE)])
         ):
             slot = (slot + _ONE) & mask
-        if table[slot] == NOWHERE:
-            table[slot], heads[count] = count, node
-            count += 1
-        star[k] = table[slot]
-    return count
+        if not table[slot]:
+            table[slot], heads[count] = (digest << _HALF) + count + _ONE, nodes[k]
+            count += _ONE
+        star[k] = table[slot] - _ONE
+    return int(count)
 
 
 @kernel
@@ -99,6 +104,7 @@ def copy_rows(
         back = end = front + i64(last - first)
         # An entry is written at both ends of the gap and claims one, so that no branch is needed.
         for e in range(first, last):
+            prefetch_entry(place, columns[min(e + _AHEAD, u64(columns.size - 1))])
             column = place[columns[e]]
             indices[u64(front)] = indices[u64(back - 1)] = column
             if weights.size:
@@ -113,3 +119,28 @@ def copy_rows(
                     values[e] = values[e + u64(gap)]
         front = end - gap
         indptr[i + 1] = u32(front)
+
+
+@kernel
+def scale_members(
+    starts: Array,
+    nodes: Array,
+    ids: Array,
+    num_kept: int,
+    scales: tuple[Array, Array, Array],
+    of_rows: Array,
+    out: tuple[Array, Array, Array],
+) -> None:
+    """Set what multiplies x on its way in; and by the user's ids, x and a row on the way out.
+
+    `of_rows` is one over a kept node's new diagonal, or the sum of that over a star's members.
+    """
+    (enter, leave, inverse_total), (packed, of_x, of_row) = scales, out
+    for row in range(of_rows.size):
+        for k in range(starts[row], starts[row + 1]):
+            node, ratio = nodes[k], inverse_total[nodes[k]] / of_rows[row]
+            if row < num_kept:
+                packed[k], of_x[ids[k]], of_row[ids[k]] = enter[node] / ratio, 0.0, leave[node]
+            else:
+                packed[k], of_x[ids[k]] = enter[node], enter[node] * leave[node]
+                of_row[ids[k]] = ratio * leave[node]

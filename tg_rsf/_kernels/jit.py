@@ -20,15 +20,17 @@ def _cache_tag() -> str:
 
 
 _CACHE_TAG = _cache_tag()
+# Wrappers that nothing calls would only add to the time of the first call.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
     """Compile on first use, without the GIL, and cache the code where a folder is writable."""
     function.__qualname__ += f"_{_CACHE_TAG}"
     try:
-        compiled = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+        compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No writable cache folder.
-        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
     _number_files_at_random(compiled)
     return cast(F, compiled)
 
@@ -45,4 +47,5 @@ def _number_files_at_random(compiled: Any) -> None:
 def inlined(function: F) -> F:
     """Compile a helper, which may not allocate, into the kernels that call it."""
     # Counting references to its arrays would cost ten times the work that such a helper does.
-    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(F, numba.njit(**options)(function))

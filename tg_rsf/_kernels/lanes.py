@@ -153,14 +153,26 @@ def prefetch_columns(_: Any, matrix: Any, row: Any, column: Any, panel: Any) -> 
 
 
 @intrinsic
-def prefetch_after(_: Any, row: Any, distance: Any) -> Any:
-    """Start to fetch the row `distance` further on into an outer cache, if rows are wide."""
+def prefetch(_: Any, row: Any) -> Any:
+    """Start to fetch a panel's row into an outer cache."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        if row.size >= CACHE_LINE // 2:
-            _fetch(builder, builder.gep(args[0], [args[1]]), range(0, row.size, CACHE_LINE), 2)
+        _fetch(builder, args[0], range(0, row.size, CACHE_LINE), 2)
 
-    return types.none(row, types.intp), generate
+    return types.none(row), generate
+
+
+@intrinsic
+def prefetch_entry(_: Any, vector: Any, index: Any) -> Any:
+    """The same for an entry of a contiguous vector. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        data = context.make_array(vector)(context, builder, args[0]).data
+        _fetch(
+            builder, builder.gep(data, [context.cast(builder, args[1], index, types.intp)]), [0], 2
+        )
+
+    return types.none(vector, index), generate
 
 
 def _lanewise(name: str, *operands: Any) -> Any:

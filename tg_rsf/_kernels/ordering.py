@@ -4,9 +4,10 @@ import numpy as np
 
 from .arrays import Array, Csr, i64, u64
 from .jit import kernel
+from .lanes import prefetch_entry
 
 UNSEEN = 0xFFFFFFFF
-_LONG_ROW = 64
+_LONG_ROW, _AHEAD = 64, 8
 # Rows of a window stay in the cache together, so sorting within one costs no locality.
 WINDOW = 2048
 
@@ -24,6 +25,9 @@ def breadth_first(indptr: Array, indices: Array, order: Array, component: Array)
         while head < tail < order.size:
             node = order[head]
             head += 1
+            if head + 2 * _AHEAD < tail:
+                prefetch_entry(indptr, order[head + 2 * _AHEAD])
+                prefetch_entry(indices, indptr[order[head + _AHEAD]])
             for e in range(u64(indptr[node]), u64(indptr[node + 1])):
                 if component[indices[e]] == UNSEEN:
                     component[indices[e]], order[tail] = count, indices[e]
@@ -78,6 +82,12 @@ def sort_windows_by_length(indptr: Array, order: Array, out: Array) -> None:
 
 
 @kernel
+def invert(order: Array, rank: Array) -> None:
+    for i in range(order.size):
+        rank[order[i]] = i
+
+
+@kernel
 def renumber(matrix: Csr, order: Array, rank: Array, out: Csr) -> None:
     """Permute rows and columns. Each row's entries keep their order, as the arrows rest on it."""
     starts, columns, weights = matrix
@@ -85,6 +95,7 @@ def renumber(matrix: Csr, order: Array, rank: Array, out: Csr) -> None:
     place = u64(0)
     indptr[0] = 0
     for i in range(order.size):
+        prefetch_entry(columns, starts[order[min(i + _AHEAD, order.size - 1)]])
         for e in range(u64(starts[order[i]]), u64(starts[order[i] + 1])):
             indices[place] = rank[columns[e]]
             if weights.size:

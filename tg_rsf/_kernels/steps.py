@@ -1,39 +1,49 @@
-"""The sparse product, fused with the vector work of one step of an iteration."""
+"""The sparse product, fused with the vector work of one step of an iteration.
+
+With `far`, rows are fetched some entries early. That pays only where they are not in the cache.
+"""
 
 from typing import Any
 
 from .arrays import Array, Csr, Panel, u64
 from .jit import inlined, kernel
-from .lanes import load, muladd, prefetch_after, store, zeros
-from .ordering import WINDOW
+from .lanes import load, muladd, prefetch, store, zeros
 
 _ONE, _TWO = u64(1), u64(2)
+_AHEAD = u64(128)
 
 
 @inlined
-def _row_sum(indices: Array, weights: Array, source: Panel, e: int, last: int) -> Any:
+def _row_sum(matrix: Csr, source: Panel, far: bool, e: int, last: int) -> Any:
+    _, indices, weights = matrix
     # Two sums, so that an addition need not wait for the one before.
     total = other = zeros(source)
-    if weights.size:
-        while e + _ONE < last:
-            total = muladd(load(source[indices[e]]), weights[e], total)
-            other = muladd(load(source[indices[e + _ONE]]), weights[e + _ONE], other)
-            e += _TWO
-        if e < last:
-            total = muladd(load(source[indices[e]]), weights[e], total)
-    else:
-        while e + _ONE < last:
-            total = total + load(source[indices[e]])
-            other = other + load(source[indices[e + _ONE]])
-            e += _TWO
-        if e < last:
-            total = total + load(source[indices[e]])
+    fetches = far and last + _AHEAD <= u64(indices.size)
+    while e + _ONE < last:
+        if fetches:
+            prefetch(source[indices[e + _AHEAD]])
+            prefetch(source[indices[e + _AHEAD + _ONE]])
+        first, second = load(source[indices[e]]), load(source[indices[e + _ONE]])
+        if weights.size:
+            total, other = (
+                muladd(first, weights[e], total),
+                muladd(second, weights[e + _ONE], other),
+            )
+        else:
+            total, other = total + first, other + second
+        e += _TWO
+    if e < last:
+        if fetches:
+            prefetch(source[indices[e + _AHEAD]])
+        first = load(source[indices[e]])
+        total = muladd(first, weights[e], total) if weights.size else total + first
     return total + other
 
 
 @kernel
 def step(
     matrix: Csr,
+    far: bool,
     scale: Array,
     diagonal: Array,
     target: Panel,
@@ -49,12 +59,10 @@ def step(
     The product is by `scale * matrix` plus `diagonal`, which is zero if empty. `target` may be
     `previous` or `rhs`.
     """
-    indptr, indices, weights = matrix
+    indptr = matrix[0]
     of_product, of_current, of_previous, of_rhs = factors
     for i in range(u64(start), u64(stop)):
-        # Neighbours are often in the next window, where the processor would not look ahead.
-        prefetch_after(current[i], WINDOW)
-        total = _row_sum(indices, weights, current, u64(indptr[i]), u64(indptr[i + _ONE]))
+        total = _row_sum(matrix, current, far, u64(indptr[i]), u64(indptr[i + _ONE]))
         rest = muladd(load(previous[i]), of_previous, load(rhs[i]) * of_rhs)
         own = of_current + of_product * diagonal[i] if diagonal.size else of_current
         rest = muladd(load(current[i]), own, rest)
@@ -64,6 +72,7 @@ def step(
 @kernel
 def gather(
     matrix: Csr,
+    far: bool,
     ends: Array,
     scale: Array,
     adds: bool,
@@ -72,16 +81,21 @@ def gather(
     start: int,
     stop: int,
 ) -> None:
-    """Set `target` to `scale * (matrix @ source)`, or add that to it. Rows stop at `ends`."""
-    indptr, indices, weights = matrix
+    """Set `target` to `scale * (matrix @ source)`, or add that to it.
+
+    Rows stop at `ends`. An empty `scale` is one.
+    """
+    indptr = matrix[0]
     for i in range(u64(start), u64(stop)):
-        total = _row_sum(indices, weights, source, u64(indptr[i]), u64(ends[i])) * scale[i]
+        total = _row_sum(matrix, source, far, u64(indptr[i]), u64(ends[i]))
+        total = total * (scale[i] if scale.size else 1.0)
         store(target[i], total + load(target[i]) if adds else total)
 
 
 @kernel
 def multiply(
     matrix: Csr,
+    far: bool,
     scale: Array,
     weight: Array,
     target: Panel,
@@ -91,11 +105,10 @@ def multiply(
     stop: int,
 ) -> None:
     """Set `target` to `source - scale * (matrix @ source)`, and `out[0]` to their weighted dot."""
-    indptr, indices, weights = matrix
+    indptr = matrix[0]
     dot = zeros(out)
     for i in range(u64(start), u64(stop)):
-        prefetch_after(source[i], WINDOW)
-        total = _row_sum(indices, weights, source, u64(indptr[i]), u64(indptr[i + _ONE]))
+        total = _row_sum(matrix, source, far, u64(indptr[i]), u64(indptr[i + _ONE]))
         product = muladd(total, -scale[i], load(source[i]))
         store(target[i], product)
         dot = muladd(product * load(source[i]), weight[i], dot)

@@ -10,14 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.conditioning import (
-    DOUBLE,
-    TWO_STOPS,
     ConvergenceError,
     length_powers,
     nearby_lengths,
     solve_walk_lengths,
 )
-from ..._core.memory import as_panel
+from ..._core.memory import DOUBLE, as_panel
 from ..._core.workspace import Workspace
 from ..._kernels.arrays import Array
 from .._tasks import Task, each
@@ -27,6 +25,8 @@ from .partition import Block, SplitGraph
 from .workspace import Parts, SplitWorkspace, local_space
 
 _MOST_PRODUCTS = 1000
+# The step that turns chances of stopping at once into those of stopping within two steps.
+_TWO_STOPS = 1.0, 0.0, 0.0, 1.0
 
 
 class _Place(NamedTuple):
@@ -114,7 +114,7 @@ def solved_lengths(graph: SplitGraph, directed: bool) -> list[Task]:
 
 def judged_lengths(graph: SplitGraph, space: SplitWorkspace) -> list[Task]:
     stop, two_stops = Parts(each(_stops, graph.blocks)), Parts([])
-    space.step(two_stops, stop, stop, stop, TWO_STOPS)
+    space.step(two_stops, stop, stop, stop, _TWO_STOPS)
     return each(_lengths, stop.tasks, two_stops.tasks)
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..._checks.strength import stranded_error
-from ..._core.conditioning import DOUBLE, has_tiny_q, is_even
+from ..._core.conditioning import has_tiny_q, is_even
 from ..._core.estimator import Plan
 from ..._core.forests import WalksTooLongError, draw_budget
-from ..._core.memory import DType
+from ..._core.memory import DOUBLE, DType
 from ..._core.plan import Sampling, plan_for, reduces
 from .._tasks import Task, each
 from .components import find_components

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.conditioning import DOUBLE
-from ..._core.memory import DType
+from ..._core.memory import DOUBLE, DType
 from ..._core.reduction import KEPT_SHARE, kept_system, shares_of_neighbours
 from ..._core.rows import allocate
 from ..._kernels.arrays import Array

@@ -134,5 +134,7 @@ def local_step(
     """A step on the block's rows, with the vectors of `system`. `known` includes the ghosts."""
     target, matrix = np.empty_like(rhs), block.system.adjacency.operator(rhs.dtype, False)
     panels = as_panel(target), as_panel(known), as_panel(previous), as_panel(rhs)
-    steps.step(matrix, system.inverse_total, system.lingers, *panels, factors, 0, len(target))
+    steps.step(
+        matrix, False, system.inverse_total, system.lingers, *panels, factors, 0, len(target)
+    )
     return target
