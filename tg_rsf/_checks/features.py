@@ -13,7 +13,7 @@ from .._kernels.transfer import largest_bits
 from .limits import MAX_MAGNITUDE
 from .tensors import as_tensor, first_bad, to_array
 
-_VALUES_PER_TASK = 1 << 21
+_VALUES_PER_TASK = 1 << 20
 
 
 def as_features(x: Any, name: str = "x") -> Tensor:
@@ -44,13 +44,13 @@ def largest_magnitude(matrix: Array, team: Team) -> float:
     """NaN if there is one."""
     bits = matrix.reshape(-1).view(f"u{matrix.itemsize}")
     unsigned = bits.dtype.type((1 << 8 * matrix.itemsize - 1) - 1)
-    peaks = np.zeros(bits.size // _VALUES_PER_TASK + 1, bits.dtype)
+    peaks = [0]
 
-    def scan(k: int) -> None:
-        peaks[k] = largest_bits(bits[k * _VALUES_PER_TASK : (k + 1) * _VALUES_PER_TASK], unsigned)
+    def scan(first: int) -> None:
+        peaks.append(int(largest_bits(bits[first : first + _VALUES_PER_TASK], unsigned)))
 
-    team.each(scan, range(peaks.size))
-    return float(peaks.max().view(matrix.dtype))
+    team.each(scan, range(0, bits.size, _VALUES_PER_TASK))
+    return float(bits.dtype.type(max(peaks)).view(matrix.dtype))
 
 
 def check_finite(matrix: Array, shape: tuple[int, ...], team: Team, name: str = "x") -> float:

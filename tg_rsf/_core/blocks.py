@@ -5,9 +5,10 @@ from collections.abc import Callable
 from .._kernels.arrays import Array, Panel
 from .._kernels.lanes import CACHE_LINE
 from . import memory
+from .sharing import ROWS_PER_THREAD
 from .system import System
 from .team import Team
-from .workspace import ROWS_PER_THREAD, Workspace
+from .workspace import Workspace
 
 _WIDTHS = (1, 4, 8, 16, 32)
 _WIDEST_ROW_BYTES = 2 * CACHE_LINE
@@ -80,7 +81,11 @@ class Blocks:
         system, x, out = self._system, self._x, memory.empty_like(self._x)
         columns, rows, shape = iter(self.columns), self._rows, (self._dtype, self._width)
         lent, _ = self._loans(self._width, self._workers)
-        loans = memory.panels_inside(out, [rows[k] for k in lent] * self._workers, *shape)
+        loans = (
+            memory.panels_inside(out, [rows[k] for k in lent] * self._workers, *shape)
+            if lent
+            else []
+        )
         owned = [k for k in range(len(rows)) if k not in lent and not (lent and k == _KEPT)]
         waiting: list[tuple[Workspace, Panel, Array | None, int]] = []
 
@@ -109,7 +114,9 @@ class Blocks:
             space.deliver(solution, shifts, x, out, column)
 
         self._team.each(work, range(self._workers))
-        (self._team if self._workers > 1 else self._team.alone()).each(deliver, range(len(waiting)))
+        if lent:
+            team = self._team if self._workers > 1 else self._team.alone()
+            team.each(deliver, range(len(waiting)))
         if system.detached.size:
             out[system.detached] = system.teleport * x[system.detached]
         return out

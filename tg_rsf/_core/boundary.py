@@ -52,7 +52,8 @@ class PinnedSpace(Workspace):
         factors: tuple[float, float, float, float],
     ) -> None:
         panels = target, current, previous, rhs
-        self.over_rows(kernels.pinned_step, self.matrix, self.scale, *panels, factors)
+        arguments = self.matrix, self.scale, *panels, factors
+        self.over_rows(kernels.pinned_step, *arguments, ranges=self._of_products)
         self.team.progress.advance()
 
     def multiply(self, target: Panel, source: Panel) -> Array:

@@ -38,6 +38,8 @@ def has_tiny_q(system: System, mean_stop: float, mean_q: float) -> bool:
 
 def is_lopsided(system: System) -> bool:
     """Whether some q is zero or tiny beside the rest, so that dividing by it is unsafe."""
+    if system.least_stop >= _TINY_SHARE:
+        return False
     if "lopsided" not in system.derived:
         system.derived["lopsided"] = has_tiny_q(system, system.stop.mean(), system.q.mean())
     return system.derived["lopsided"]

@@ -3,9 +3,10 @@
 from functools import partial
 
 from .._kernels.arrays import Array
+from .batches import ForestSupply
 from .conditioning import estimator_precision
 from .estimator import apply_estimator, one_round
-from .forests import ForestSupply, walk_of
+from .forests import walk_of
 from .plan import Sampling, make_plan
 from .solver import solve
 from .system import System
@@ -29,6 +30,6 @@ def apply_system(
     if sampling.tol is None:
         dtype = estimator_precision(system, x.dtype, peak)
         return apply_estimator(system, plan, x, seed, team, dtype, adjoint)
-    forests = ForestSupply(system, seed, range(plan.num_forests), plan.by_root, True, team)
+    forests = ForestSupply(system, seed, range(plan.num_forests), plan, True, team)
     opening = partial(one_round, plan=plan, forests=forests)
     return solve(system, x, sampling, peak, team, adjoint, opening)

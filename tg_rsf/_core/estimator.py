@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from .._kernels.arrays import Array, Panel
+from .batches import ForestSupply
 from .blocks import Blocks
-from .forests import ForestSupply
 from .memory import DType
 from .polynomial import Coefficients
 from .reduction import ReducedSpace
@@ -16,7 +16,10 @@ from .workspace import Workspace
 
 @dataclass(frozen=True)
 class Plan:
-    """The steps before and after the forests, and whether components' means are taken out."""
+    """The steps before and after the forests, and how to run them.
+
+    `centred` takes out the components' means, and `reduced` works on the kept nodes alone.
+    """
 
     num_forests: int
     before: Coefficients
@@ -96,6 +99,6 @@ def apply_estimator(
     indices = range(plan.num_forests) if indices is None else indices
     rounds = len(blocks.columns)
     team.progress.total = team.progress.total or rounds * (plan.num_products + len(indices))
-    forests = ForestSupply(system, seed, indices, plan.by_root, rounds > 1, team, plan.reduced)
+    forests = ForestSupply(system, seed, indices, plan, rounds > 1, team)
     job = partial(estimate_block, plan=plan, forests=forests, directed=system.adjacency.directed)
     return blocks.run(adjoint, job)

@@ -1,6 +1,5 @@
 """Sample random spanning forests."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -9,15 +8,11 @@ import numpy as np
 from .._kernels import trees, wilson
 from .._kernels.arrays import Array
 from .._kernels.arrows import Walk
-from .elimination import elimination_of
 from .system import System
 from .team import Team
 
 _DRAWS_BETWEEN_CHECKS = 1 << 21
 _MASK = (1 << 64) - 1
-_FORESTS_PER_BATCH = 4
-# Forests are kept for all the column blocks up to this many, or this many nodes in all.
-_KEPT_FORESTS, _KEPT_NODES = 8, 1 << 20
 
 
 class WalksTooLongError(ValueError):
@@ -135,87 +130,3 @@ def sample_parents(system: System, seed: int, count: int, team: Team) -> tuple[A
 
     team.for_size(ids.size).each(fill, range(count))
     return root, parent
-
-
-@dataclass
-class Batch:
-    """Forests as estimators of the inverse of Q + L.
-
-    In forest f, node i adds its entry to row `give[f, i]` and receives row `take[f, i]`, which
-    `scales[f]` has multiplied.
-    """
-
-    give: Array
-    take: Array
-    scales: list[Array]
-
-
-def sample_kept_batch(system: System, seed: int, indices: range, team: Team) -> Batch:
-    """The tree estimator on the kept nodes alone, whose inverse is a part of the whole one."""
-    parts = elimination_of(system.adjacency)
-    take = np.empty((len(indices), parts.num_kept), np.uint32)
-    batch = Batch(take, take, [np.empty(0)] * len(indices))
-
-    def fill(f: int) -> None:
-        forest = sample_forest(system, seed, indices[f], team)
-        number, scale = forest.arrow[: forest.mass.size], np.empty(forest.mass.size + 1)
-        kept = parts.nodes[: parts.num_kept]
-        count = trees.restrict_trees(forest.tree, forest.mass, kept, number, take[f], scale)
-        batch.scales[f] = scale[:count].copy()
-
-    team.for_size(system.adjacency.num_nodes).each(fill, range(len(indices)))
-    return batch
-
-
-def sample_batch(system: System, seed: int, indices: range, by_root: bool, team: Team) -> Batch:
-    take = np.empty((len(indices), system.adjacency.num_nodes), np.uint32)
-    batch = Batch(np.empty_like(take) if by_root else take, take, [np.empty(0)] * len(indices))
-
-    def fill(f: int) -> None:
-        forest = sample_forest(system, seed, indices[f], team, take[f])
-        if by_root:
-            # All but the roots give to one more row, which counts for nothing.
-            roots = forest.roots()
-            batch.give[f] = roots.size
-            batch.give[f, roots] = forest.tree[roots]
-            batch.scales[f] = np.append(1.0 / system.q[roots], 0.0)
-        else:
-            batch.scales[f] = np.reciprocal(forest.mass, out=forest.mass)
-
-    team.for_size(take.shape[1]).each(fill, range(len(indices)))
-    return batch
-
-
-class ForestSupply:
-    """A seed's forests for every column block: kept if they are few, or else sampled anew."""
-
-    def __init__(
-        self,
-        system: System,
-        seed: int,
-        indices: range,
-        by_root: bool,
-        reused: bool,
-        team: Team,
-        reduced: bool = False,
-    ) -> None:
-        self.count = len(indices)
-        self._recipe = system, seed, indices, by_root, reduced
-        self._kept: list[Batch] | None = None
-        few = max(_KEPT_FORESTS, _KEPT_NODES // system.adjacency.num_nodes)
-        if reused and self.count <= few:
-            self._kept = list(self.batches(team))
-
-    def batches(self, team: Team) -> Iterator[Batch]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        system, seed, indices, by_root, reduced = self._recipe
-        size = max(_FORESTS_PER_BATCH, team.size)
-        for first in range(0, self.count, size):
-            some = indices[first : first + size]
-            yield (
-                sample_kept_batch(system, seed, some, team)
-                if reduced
-                else sample_batch(system, seed, some, by_root, team)
-            )

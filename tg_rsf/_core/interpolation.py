@@ -21,9 +21,10 @@ from .estimator import iterate
 from .gradients import share_between_directions
 from .plan import Sampling
 from .polynomial import accelerated_steps, plain_steps
+from .sharing import ROWS_PER_THREAD
 from .system import System
 from .team import Team
-from .workspace import ROWS_PER_THREAD, Workspace
+from .workspace import Workspace
 
 _WIDTHS = (1, 4, 8, 16)
 _MANY_NODES = 1 << 16

@@ -1,5 +1,6 @@
 """Arrays whose rows do not straddle cache lines."""
 
+import ctypes
 from functools import cache
 from itertools import accumulate
 from typing import Any
@@ -24,7 +25,7 @@ def as_panel(matrix: Array) -> Panel:
 
 def _aligned_bytes(count: int) -> Array:
     memory = np.empty(count + CACHE_LINE, np.uint8)
-    first = -memory.__array_interface__["data"][0] % CACHE_LINE
+    first = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % CACHE_LINE
     return memory[first : first + count]
 
 

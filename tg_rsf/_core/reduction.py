@@ -17,6 +17,7 @@ from .adjacency import Adjacency
 from .elimination import elimination_of
 from .memory import DOUBLE, DType
 from .rows import NO_WEIGHTS
+from .sharing import cut_by_entries, cut_evenly
 from .system import System
 from .team import Team
 from .workspace import Workspace, misses_the_cache, row_sums
@@ -107,7 +108,9 @@ class ReducedSpace(Workspace):
         self._whole, self._reduction = system, reduction_of(system)
         super().__init__(self._reduction.kept, adjoint, dtype, width, team)
         self._parts = self._reduction.elimination
-        self._stars = self.cut_rows(self._parts.num_kept, self._reduction.num_rows)
+        stars = self._parts.num_kept, self._reduction.num_rows
+        self._stars = cut_by_entries(self.matrix[0], *stars, *self._sharing)
+        self._all_nodes = cut_evenly(system.adjacency.num_nodes, *self._sharing)
 
     @staticmethod
     def panel_rows(system: System, count: int) -> list[int]:
@@ -121,9 +124,7 @@ class ReducedSpace(Workspace):
         self.over_rows(pack, rhs)
         self.over_rows(pack, spare, ranges=self._stars)
         scale = self.system.inverse_total
-        self.over_rows(
-            steps.gather, self.matrix, self.far, parts.star_ends, scale, True, rhs, spare
-        )
+        self.over_product(steps.gather, parts.star_ends, scale, True, rhs, spare)
 
     def deliver(
         self, panel: Panel, shifts: Array | None, x: Array, out: Array, column: int
@@ -133,7 +134,7 @@ class ReducedSpace(Workspace):
         self._set_stars(panel)
         _, of_x, of_row = self._reduction.scales(self._whole, self.adjoint)
         arguments: Any = panel, self._parts.place, of_row, x, of_x, out, column
-        self.over_rows(transfer.extend, *arguments, ranges=self.cut_evenly(len(x)))
+        self.over_rows(transfer.extend, *arguments, ranges=self._all_nodes)
 
     def start_from(self, rhs: Panel, spare: Panel) -> Panel:
         source, target = rhs["lanes"], spare["lanes"]

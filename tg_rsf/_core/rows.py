@@ -65,10 +65,15 @@ def _canonical_transpose(by_column: Csr, num_rows: int) -> Csr:
     return truncate(matrix, csr.add_duplicates(matrix))
 
 
+def _equal(a: Array, b: Array) -> bool:
+    """As `np.array_equal`, which would be a part worth noticing of a small graph's time."""
+    return a.size == b.size and not (a.size and np.count_nonzero(a != b))
+
+
 def symmetrise(matrix: Csr, mirror: Csr, rtol: float) -> tuple[Csr, Asymmetry]:
     """Merge rows with the same rows of the transpose: see the kernel of this name."""
     faults = np.zeros(4, np.int64)
-    if not all(np.array_equal(a, b) for a, b in zip(matrix, mirror, strict=True)):
+    if not all(map(_equal, matrix, mirror)):
         weighted = matrix[2].size + mirror[2].size > 0
         out = allocate(matrix[0].size - 1, matrix[1].size + mirror[1].size, weighted)
         matrix = truncate(out, csr.symmetrise(matrix, mirror, rtol, out, faults))

@@ -52,13 +52,15 @@ class Team:
 
     def alone(self) -> "Team":
         """A team of one, for work that is already on a member's thread."""
+        if self.size == 1:
+            return self
         member = Team()
         member.progress, member._cancelled = self.progress, self._cancelled
         return member
 
     def for_size(self, num_nodes: int) -> "Team":
         """The team for jobs of one pass over the nodes, which may be too short to hand over."""
-        return self if num_nodes >= _FEW_NODES or self.size == 1 else self.alone()
+        return self if num_nodes >= _FEW_NODES else self.alone()
 
     def check(self) -> None:
         """Stop here if the job has been given up."""
@@ -67,6 +69,11 @@ class Team:
 
     def each(self, function: Callable[[T], None], items: Iterable[T]) -> None:
         """Call `function` on every item, and wait."""
+        if self.size == 1:
+            for item in items:
+                self.check()
+                function(item)
+            return
         pending = list(items)
         queue = iter(pending)
 
@@ -76,7 +83,7 @@ class Team:
                 function(item)
 
         helpers: list[Future[None]] = []
-        if self.size > 1 and len(pending) > 1:
+        if len(pending) > 1:
             self._pool = self._pool or ThreadPoolExecutor(self.size - 1, "tg_rsf")
             helpers = [self._pool.submit(work) for _ in range(min(self.size, len(pending)) - 1)]
         work()

@@ -1,7 +1,6 @@
 """Panels, and the operations on them, for one block of columns at a time."""
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,19 +8,14 @@ import numpy as np
 from .._kernels import steps, transfer, trees, vectors
 from .._kernels.arrays import Array, Csr, Panel
 from .adjacency import Adjacency
-from .forests import Batch
+from .batches import Batch
 from .memory import as_panel, new_panels, row_type
+from .sharing import Ranges, cut_by_entries, cut_evenly
 from .system import System
 from .team import Team
 
-# Handing work to a thread takes about as long as reading this many rows of a panel.
-ROWS_PER_THREAD = 200_000
-# A row costs about as much as this many entries.
-_ROW_COST = 4
 _CACHED_BYTES = 3 << 20
 _NO_SCALE = np.empty(0)
-
-Ranges = list[tuple[int, int]]
 
 
 def misses_the_cache(adjacency: Adjacency, row_bytes: int) -> bool:
@@ -57,32 +51,14 @@ class Workspace:
         self._sums = np.empty(0, row_type(dtype, width))
         self._factors = np.empty((2, width), dtype)
         self._factor_panel = as_panel(self._factors)
-        self._ranges = self.cut_rows(0, adjacency.num_nodes)
+        self._sharing = width * dtype.itemsize, team.size
+        self._of_products = cut_by_entries(self.matrix[0], 0, adjacency.num_nodes, *self._sharing)
+        self._ranges = cut_evenly(adjacency.num_nodes, *self._sharing)
 
     @staticmethod
     def panel_rows(system: System, count: int) -> list[int]:
         """The rows that each of a job's panels needs. The first is the right-hand side."""
         return [system.adjacency.num_nodes] * count
-
-    def _num_parts(self, cost: int) -> int:
-        # Narrow rows are read faster, but an entry has a cost of its own too.
-        work = cost * (32 + self.width * self.dtype.itemsize) // 128
-        return min(self.team.size, work // ROWS_PER_THREAD)
-
-    def cut_rows(self, first: int, end: int) -> Ranges:
-        """Share these rows of the matrix among the threads."""
-        indptr = self.matrix[0]
-        parts = self._num_parts(int(indptr[end] - indptr[first]) + _ROW_COST * (end - first))
-        if parts < 2:
-            return [(first, end)]
-        samples = np.linspace(first, end, 256 * parts + 1).astype(np.int64)
-        cost = indptr[samples] + _ROW_COST * samples
-        cuts = samples[np.searchsorted(cost, np.linspace(cost[0], cost[-1], parts + 1))]
-        return list(pairwise(cuts.tolist()))
-
-    def cut_evenly(self, count: int) -> Ranges:
-        parts = max(self._num_parts(_ROW_COST * count), 1)
-        return list(pairwise(count * k // parts for k in range(parts + 1)))
 
     def new_panels(self, count: int) -> list[Panel]:
         return new_panels([self.adjacency.num_nodes] * count, self.dtype, self.width)
@@ -97,6 +73,10 @@ class Workspace:
             kernel(*arguments, *ranges[0])
         else:
             self.team.each(lambda rows: kernel(*arguments, *rows), ranges)
+
+    def over_product(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """The same for a kernel whose first two are the matrix and whether its reads are far."""
+        self.over_rows(kernel, self.matrix, self.far, *arguments, ranges=self._of_products)
 
     def pack(self, x: Array, column: int, panel: Panel) -> None:
         enter, _ = self.system.scales(self.adjoint)
@@ -151,16 +131,15 @@ class Workspace:
         factors: tuple[float, float, float, float],
     ) -> None:
         scales = self.system.inverse_total, self.system.lingers
-        self.over_rows(
-            steps.step, self.matrix, self.far, *scales, target, current, previous, rhs, factors
-        )
+        self.over_product(steps.step, *scales, target, current, previous, rhs, factors)
         self.team.progress.advance()
 
     def multiply(self, target: Panel, source: Panel) -> Array:
         """Set `target` to the matrix times `source`, and return their product in the diagonal."""
         self.team.progress.advance()
         scales = self.system.inverse_total, self.system.total
-        return self._reduce(steps.multiply, self.matrix, self.far, *scales, target, source)[0]
+        arguments = self.matrix, self.far, *scales, target, source
+        return self._reduce(steps.multiply, *arguments, ranges=self._of_products)[0]
 
     def residual(self, target: Panel, solution: Panel, rhs: Panel, gain: float = 1.0) -> None:
         """Set `target` to the residual of `gain * solution`."""
@@ -217,13 +196,19 @@ class Workspace:
     def largest(self, a: Panel) -> Array:
         return self._reduce(vectors.largest, a, merge=np.maximum)[0]
 
-    def _reduce(self, kernel: Callable[..., None], *arguments: Any, merge: Any = np.add) -> Array:
+    def _reduce(
+        self,
+        kernel: Callable[..., None],
+        *arguments: Any,
+        merge: Any = np.add,
+        ranges: Ranges | None = None,
+    ) -> Array:
         """Run a kernel that leaves up to two rows of totals, and merge those of the ranges."""
-        parts = np.zeros((2 * len(self._ranges), self.width))
+        ranges = ranges or self._ranges
+        parts = np.zeros((2 * len(ranges), self.width))
         out = as_panel(parts)
         if len(parts) == 2:
-            self.over_rows(kernel, *arguments, out)
+            self.over_rows(kernel, *arguments, out, ranges=ranges)
             return parts
-        ranges = self._ranges
         self.team.each(lambda k: kernel(*arguments, out[2 * k :], *ranges[k]), range(len(ranges)))
         return merge.reduce(parts.reshape(-1, 2, self.width))
