@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -32,11 +33,12 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import to_torch_csr_tensor
 
 import tg_rsf
+from tg_rsf._core.elimination import elimination_of
 
 FIRST_CALL = """
 import time, torch, tg_rsf
-ids = torch.arange(5000)
-x, edge_index = torch.randn(5000, 128), torch.stack([ids, ids.roll(1)])
+ids = torch.arange(50_000)
+x, edge_index = torch.randn(50_000, 128), torch.stack([ids, ids.roll(1)])
 start = time.perf_counter()
 tg_rsf.smooth(x, edge_index, alpha=0.1, directed=False)
 print(time.perf_counter() - start)
@@ -71,34 +73,44 @@ def threads() -> None:
 
     rows, pool = [], ThreadPoolExecutor(1)
     graphs = [*map(named_graph, ["pubmed", "github", "cnr2000"])]
-    for label, matrix in [*graphs, ("random, 3·10⁵ nodes", random_graph(300_000))]:
+    graphs += [("random, 3·10⁵ nodes", random_graph(300_000)), ("600 × 600 grid", grid_graph(600))]
+    for label, matrix in graphs:
         graph, gains = tg_rsf.Graph(matrix), []
         for columns in (1, 128):
             x = gaussian(graph.num_nodes, columns)
             jobs: dict[int, Any] = {count: partial(on, count, x, graph) for count in (1, 2)}
             jobs[0] = partial(two_calls, x, graph)
-            seconds = best_times(jobs, int(np.clip(3e7 / x.numel(), 2, 10)))
-            gains += [seconds[1] / seconds[2], 2 * seconds[1] / seconds[0]]
+            # Two cores are seldom both at their best, so least times would favour one thread.
+            turns = [best_times(jobs, 1) for _ in range(int(np.clip(2e8 / x.numel(), 11, 61)))]
+            gains.append(median(seconds[1] / seconds[2] for seconds in turns))
+            gains.append(median(2 * seconds[1] / seconds[0] for seconds in turns))
         rows.append([label, *gains])
     header = ["graph", "1 column", "two separate calls", "128 columns", "two separate calls"]
-    print_table("Two threads against one, alpha = 0.1", header, rows)
+    print_table("Two threads against one, alpha = 0.1: the median gain", header, rows)
 
 
 def build() -> None:
     def pygs(edge_index: torch.Tensor, size: int) -> None:
         to_torch_csr_tensor(*gcn_norm(edge_index, num_nodes=size), size)
 
+    def with_elimination(edge_index: torch.Tensor, size: int) -> None:
+        """What the first `smooth` adds to a Graph, whatever its strength."""
+        elimination_of(tg_rsf.Graph(edge_index, num_nodes=size)._adjacency)
+
+    def ours(edge_index: torch.Tensor, size: int) -> None:
+        tg_rsf.Graph(edge_index, num_nodes=size)
+
     rows = []
     for label, matrix in map(named_graph, ["pubmed", "astroph", "github", "cnr2000"]):
         ordered, size = edge_index_of(matrix), matrix.shape[0]
         ratios = []
         for edge_index in (ordered, ordered[:, torch.randperm(ordered.size(1))]):
-            ours = partial(tg_rsf.Graph, edge_index, num_nodes=size)
-            seconds = best_times({"ours": ours, "pyg": partial(pygs, edge_index, size)}, 3)
-            ratios.append(seconds["pyg"] / seconds["ours"])
+            jobs = {job: partial(job, edge_index, size) for job in (ours, with_elimination, pygs)}
+            seconds = best_times(jobs, 7)
+            ratios += [seconds[pygs] / seconds[job] for job in (ours, with_elimination)]
         rows.append([label, *ratios])
-    title = "Graph: times faster than gcn_norm and a conversion to CSR"
-    print_table(title, ["graph", "sorted edges", "shuffled edges"], rows)
+    header = ["graph", "sorted edges", "with the elimination", "shuffled", "with the elimination"]
+    print_table("Graph: times faster than gcn_norm and a conversion to CSR", header, rows)
 
 
 def small() -> None:

@@ -3,6 +3,7 @@
 An iteration is a generator that yields its estimate after every sparse product.
 """
 
+import bisect
 import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,6 +19,7 @@ from tg_rsf import Graph
 from tg_rsf._core.blocks import Blocks
 from tg_rsf._core.conditioning import typical_stop
 from tg_rsf._core.estimator import iterate
+from tg_rsf._core.reduction import ReducedSpace
 from tg_rsf._core.system import Teleport, build_system
 from tg_rsf._core.team import Team
 
@@ -88,20 +90,31 @@ def stopped_at(iteration: Iteration, products: int) -> Callable[[], Tensor]:
     return lambda: next(itertools.islice(iteration(), products - 1, None))
 
 
-def our_chebyshev(graph: Graph, x: Tensor, alpha: float, products: int) -> Tensor:
-    """Chebyshev's iteration on our kernels, with the means taken out as in `smooth`."""
+def our_chebyshev(graph: Graph, x: Tensor, alpha: float, lowest: float, products: int) -> Tensor:
+    """Chebyshev's iteration on the system of `smooth`, with its kernels and its centring.
+
+    `lowest` scales the lower end of the interval, so that the caller can look for the best.
+    """
     system = build_system(graph._adjacency, Teleport(alpha, 0.5, True))
     team = Team(torch.get_num_threads())
-    lowest, highest = typical_stop(system, team), 2 - system.least_stop
-    centre, radius = (highest + lowest) / 2, (highest - lowest) / (highest + lowest)
+    lowest *= typical_stop(system, team, reduced=True)
+    centre, radius = (1 + lowest) / 2, (1 - lowest) / (1 + lowest)
     weights = itertools.islice(chebyshev_weights(radius), products)
     steps = tuple((weight / centre, weight - 1) for weight in weights)
 
     def solve_block(space: Any, panels: Any) -> Any:
-        means = space.component_means(panels[0], system.total)
+        means = space.component_means(panels[0], space.system.total)
         space.remove_means(panels[0], means)
-        solution, _ = iterate(space, panels, panels[0], 1 / centre, steps)
-        return solution, means - space.component_means(solution, system.q)
+        start = space.start_from(panels[0], panels[2])
+        solution, _ = iterate(space, panels, start, 1 / centre, steps)
+        return solution, means - space.component_means(solution, space.system.q)
 
-    blocks = Blocks(system, x.numpy(), np.dtype(np.float32), 3, team)
+    blocks = Blocks(system, x.numpy(), np.dtype(np.float32), 3, team, ReducedSpace)
     return torch.from_numpy(team.run(partial(blocks.run, False, solve_block), 0))
+
+
+def fewest_products(run: Callable[[int], Tensor], truth: Tensor, error: float, most: int) -> int:
+    """The first number of products, up to `most`, after which `run` is as accurate as `error`."""
+    return bisect.bisect(
+        range(most), False, 1, key=lambda k: relative_error(run(k), truth) <= error
+    )

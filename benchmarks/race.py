@@ -1,7 +1,6 @@
 """Race `smooth`, with its defaults, against each peer stopped at the same error."""
 
 import argparse
-import bisect
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -55,8 +54,8 @@ class Heat:
 def run_heat(label: str, matrix: Any, x: torch.Tensor, alpha: float, rounds: int) -> Heat:
     edge_index, size = edge_index_of(matrix), len(x)
     graph = tg_rsf.Graph(edge_index, num_nodes=size)
-    truth = tg_rsf.exact(x, graph, alpha=alpha, tol=1e-4)
-    smooth = partial(tg_rsf.smooth, x, alpha=alpha, seed=0)
+    truth = tg_rsf.exact(x, graph, alpha=alpha, tol=1e-5, progress=False)
+    smooth = partial(tg_rsf.smooth, x, alpha=alpha, seed=0, progress=False)
     error = relative_error(smooth(graph), truth)
 
     normalised = peers.normalised(matrix)
@@ -76,17 +75,18 @@ def run_heat(label: str, matrix: Any, x: torch.Tensor, alpha: float, rounds: int
     normalise = partial(gcn_norm, edge_index, num_nodes=size)
     jobs["APPNP"] = partial(APPNP(timed["APPNP"], alpha, normalize=False), x, *normalise())
     jobs["gcn_norm and CSR"] = lambda: to_torch_csr_tensor(*normalise(), size)
-    plain = partial(peers.our_chebyshev, graph, x, alpha)
-    products = bisect.bisect(
-        range(len(errors["Chebyshev"]) + 8),
-        False,
-        1,
-        key=lambda k: relative_error(plain(k), truth) <= error,
+    plain, most = partial(peers.our_chebyshev, graph, x, alpha), len(errors["Chebyshev"]) + 8
+    products, lowest = min(
+        (peers.fewest_products(partial(plain, lowest), truth, error, most), lowest)
+        for lowest in (0.7, 1.0, 1.5, 2.5)
     )
-    jobs |= {NO_FORESTS: partial(plain, products), "smooth, raw": partial(smooth, edge_index)}
+    jobs |= {
+        NO_FORESTS: partial(plain, lowest, products),
+        "smooth, raw": partial(smooth, edge_index),
+    }
     jobs[OURS] = partial(smooth, graph)
     others = {
-        k: partial(smooth, graph, num_forests=4, steps=round(k / alpha**0.5)) for k in (0.6, 2.2)
+        k: partial(smooth, graph, num_forests=4, steps=round(k / alpha**0.5)) for k in (0.6, 1.8)
     }
     seconds = best_times(jobs | others, rounds)
     for name in PEERS:
@@ -133,7 +133,7 @@ def main() -> None:
     parser.add_argument("--graphs", nargs="+", default=list(COLUMNS), choices=COLUMNS)
     parser.add_argument("--alphas", nargs="+", type=float, default=[0.1, 0.01])
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument("--rounds", type=int, default=6)
     parser.add_argument("--picture", type=Path, default=Path("race.png"))
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)

@@ -5,8 +5,18 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
-from harness import best_times, gaussian, named_graph, print_table, run_parts
+from harness import (
+    best_times,
+    edge_index_of,
+    gaussian,
+    grid_graph,
+    named_graph,
+    print_table,
+    random_graph,
+    run_parts,
+)
 
 import tg_rsf
 
@@ -22,36 +32,39 @@ def traced(job: Callable[[], Any]) -> tuple[int, int, Any]:
 
 def memory() -> None:
     torch.set_num_threads(2)
-    label, matrix = named_graph("cnr2000")
-    graph, rows = tg_rsf.Graph(matrix), []
-    for columns in (1, 32, 128):
-        x, row = gaussian(graph.num_nodes, columns), []
-        tg_rsf.smooth(x, graph, alpha=0.1)
-        for count in (4, 16, 64):
-            peak, _, _ = traced(partial(tg_rsf.smooth, x, graph, alpha=0.1, num_forests=count))
-            row.append((peak - x.nbytes) / graph.num_nodes)
-        rows.append([columns, 4 * columns, *row])
-    header = ["columns", "one copy of x", "4 forests", "16 forests", "64 forests"]
-    print_table(f"Bytes a node beyond input, output and graph: {label}, two threads", header, rows)
+    rows, counts = [], (4, 16, 128)
+    for label, matrix in [named_graph("cnr2000"), ("600 × 600 grid", grid_graph(600))]:
+        graph = tg_rsf.Graph(matrix)
+        for columns in (1, 8, 32, 128):
+            x = gaussian(graph.num_nodes, columns)
+            smooth = partial(tg_rsf.smooth, x, graph, alpha=0.1, progress=False)
+            smooth()
+            peaks = (traced(partial(smooth, num_forests=count))[0] for count in counts)
+            extra = ((peak - x.nbytes) / graph.num_nodes for peak in peaks)
+            rows.append([label, columns, 4 * columns, *extra])
+    header = ["graph", "columns", "one copy of x", *(f"{count} forests" for count in counts)]
+    print_table("Peak bytes a node beyond input, output and graph, on two threads", header, rows)
 
 
 def growth() -> None:
     rows = []
     for size in (10**5, 10**6, 10**7):
-        edge_index = torch.randint(size, (2, 10 * size), dtype=torch.int32)
-        x = gaussian(size, 16)
-        build = partial(tg_rsf.Graph, edge_index, num_nodes=size, directed=False)
+        matrix, x = random_graph(size).astype(np.float32), gaussian(size, 16)
+        build = partial(tg_rsf.Graph, edge_index_of(matrix), num_nodes=size)
         if size == 10**5:
             tg_rsf.smooth(x, build(), alpha=0.1)
-        found: dict[str, Any] = {}
-        build_time = best_times({0: lambda b=build, f=found: f.update(built=traced(b))}, 1)[0]
-        build_peak, _, graph = found.pop("built")
-        smooth = partial(tg_rsf.smooth, x, graph, alpha=0.1)
+        build_peak, built, graph = traced(build)
+        smooth = partial(tg_rsf.smooth, x, graph, alpha=0.1, progress=False)
+        _, prepared, _ = traced(smooth)
         peak, _, _ = traced(smooth)
-        smooth_time = best_times({0: smooth}, 3 if size < 10**7 else 1)[0]
-        figures = 1e9 * build_time, build_peak, 1e9 * smooth_time, peak
-        rows.append([f"{size:,}", *(figure / size for figure in figures)])
-    header = ["nodes", "Graph, ns", "Graph, peak bytes", "smooth, ns", "smooth, peak bytes"]
+        jobs = {"build": build, "smooth": smooth, "product": partial(matrix.dot, x.numpy())}
+        seconds = best_times(jobs, 7 if size < 10**7 else 2)
+        times = (1e6 * each / size for each in seconds.values())
+        kept = built + prepared - x.nbytes
+        sizes = (each / size for each in (build_peak, kept, peak - x.nbytes))
+        rows.append([f"{size:,}", *times, seconds["smooth"] / seconds["product"], *sizes])
+    header = ["nodes", "Graph, µs", "smooth, µs", "SciPy's product, µs", "smooth, in products"]
+    header += ["Graph, peak bytes", "kept after a call", "smooth, peak bytes"]
     print_table("For each node of a random graph with ten edges a node; 16 columns", header, rows)
 
 

@@ -62,6 +62,7 @@ def one_round(space: Workspace, panels: list[Panel], plan: Plan, forests: Forest
     for batch in forests.batches(space.team):
         space.add_forests(solution, source, gain, residual, batch, 1.0 / forests.count)
         source, gain = solution, 1.0
+        del batch  # Or it would still be held while the next is sampled.
     return iterate(space, panels, solution, 1.0, after)[0]
 
 

@@ -40,16 +40,17 @@ def choose(walk: Walk, key: np.uint64, node: int, k: int) -> float:
 def follow(walk: Walk, node: int, point: float) -> int:
     """Return the neighbour at the chosen point, or the node itself if it stops.
 
-    Masks stand in for branches, which the processor could not predict.
+    Masks stand in for branches, which the processor could not predict. LLVM would turn a
+    comparison or a shift by a constant back into a branch, so neither makes a mask here.
     """
     indptr, indices, keep, alias, _, _ = walk
     if indices.size == 0:
         return u32(node)
     slot, start = i64(point), i64(indptr[node])
-    stops = slot >> 63
+    stops = slot >> (63 - (indices.size >> 62))
     e = u64((start + slot) & ~stops)
     if keep.size:
-        slot += (alias[e] - slot) * (point - slot >= keep[e])
+        slot += (alias[e] - slot) * min(i64(point - slot - keep[e] + 1.0), 1)
         e = u64((start + slot) & ~stops)
     return u32((i64(indices[e]) & ~stops) | (i64(node) & stops))
 
