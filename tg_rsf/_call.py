@@ -18,7 +18,7 @@ from ._core.engine import apply_system
 from ._core.gradients import Sensitivities
 from ._core.plan import Sampling
 from ._core.reach import reached
-from ._core.system import Strength, System, Teleport
+from ._core.system import Strength, System, Teleport, known_system
 from ._core.team import Team
 from ._graph import Slot
 
@@ -74,12 +74,14 @@ class Call:
                 f"'dropout' could cut node {self.strength.argmin()}, whose q is zero, off from "
                 "every positive q. Make q positive everywhere, or pass dropout=0."
             )
+        # A thread to wait on is not worth starting for a system that is at hand.
+        at_hand = not self._dropout and known_system(adjacency, self.strength)
         self.system = Team().run(
             lambda: checked_system(
                 drop_edges(adjacency, self._dropout, self.seed) if self._dropout else adjacency,
                 self.strength,
             ),
-            self.size,
+            0 if at_hand else self.size,
         )
 
     def apply(self, x: Tensor, adjoint: bool = False, is_derivative: bool = False) -> Tensor:

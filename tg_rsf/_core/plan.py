@@ -65,8 +65,8 @@ def _chosen_steps(stop: float, lopsided: bool, reduced: bool, sampling: Sampling
     else:
         steps = (0.9 - 0.135 * math.log(stop)) / math.sqrt(stop)
         steps *= 1.4 if sampling.estimator == "root" else 1.0
-    # With fewer, a small graph's error varies too much from seed to seed.
-    steps = max(steps, 2.0 if reduced else 3.0)
+    # With fewer, a small graph's error varies too much from seed to seed, and labels do not reach.
+    steps = max(steps, 2.0 if reduced and not sampling.local else 3.0)
     needed = math.ceil(steps * (1.5 if lopsided else 1.0) * (2.0 if sampling.local else 1.0))
     if needed > _MOST_CHOSEN_STEPS and sampling.tol is None:
         warnings.warn(

@@ -78,6 +78,14 @@ class System:
         return System(self.adjacency, self.q, enter, leave, self.detached[:0], 0.0, self.derived)
 
 
+def known_system(adjacency: Adjacency, strength: Strength) -> System | None:
+    """The system of the last call, if it had this scalar strength."""
+    last = adjacency.last_system
+    if last is None or isinstance(strength, np.ndarray) or last[0] != strength:
+        return None
+    return last[1]
+
+
 def build_system(adjacency: Adjacency, strength: Strength) -> System:
     """Set up the system. The last one with a scalar strength is kept for the next call."""
     nobody, size = np.empty(0, np.uint32), adjacency.num_nodes
@@ -85,9 +93,8 @@ def build_system(adjacency: Adjacency, strength: Strength) -> System:
         q = strength[adjacency.order]
         return System(adjacency, q, q, np.ones(size), nobody, 0.0)
 
-    last = adjacency.last_system
-    if last is not None and last[0] == strength:
-        return last[1]
+    if known := known_system(adjacency, strength):
+        return known
     # A twin without the memo, or a reference cycle would keep a large graph alive.
     twin = replace(adjacency, last_system=None)
     if isinstance(strength, Teleport):
