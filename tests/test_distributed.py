@@ -195,6 +195,14 @@ def test_the_reduced_system_gets_the_default_steps_of_one_machine(client, mode):
     assert_same(found, tg_rsf.nn.RSFLabelPropagation(**options)(y.clamp(min=-1), path))
 
 
+@pytest.mark.usefixtures("always_reduced")
+def test_a_split_graph_keeps_an_offset_beside_a_hub(client):
+    ids, x = torch.arange(20_000), torch.full((20_000, 1), 293.15)
+    star = lazy(torch.stack([torch.zeros_like(ids), ids]))
+    found = smooth(client, x, star, q=30.0, steps=1, num_forests=1, directed=False, num_blocks=2)
+    torch.testing.assert_close(found, x, rtol=4e-7, atol=0)
+
+
 def test_torch_seeds_a_lazy_result_once(client):
     torch.manual_seed(5)
     result = smooth(client, lazy(X), EDGES)

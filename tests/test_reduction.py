@@ -12,6 +12,7 @@ from reference import (
     dense_smooth,
     dense_weights,
     gaussian,
+    path_edges,
     random_graph,
     relative_error,
 )
@@ -65,12 +66,13 @@ def test_unbiased(weighted, steps, strength):
     assert_unbiased(samples, dense_smooth(x, *edges, **strength))
 
 
-@pytest.mark.parametrize(("weighted", "num_stars"), [(False, 2), (True, 4)])
-def test_twins_share_a_row(weighted, num_stars):
+@pytest.mark.parametrize(("weighted", "num_stars"), [(False, 1), (True, 2)])
+def test_leaves_and_twins_need_no_rows_of_their_own(weighted, num_stars):
     system = build_system(tg_rsf.Graph(*with_twins(weighted), N)._adjacency, 1.0)
     parts = reduction_of(system).elimination
-    assert parts.place[11:17].min() >= parts.num_kept
-    assert len(set(parts.place[11:17])) == num_stars
+    assert (parts.place[11:14] == parts.place[0]).all()
+    assert parts.place[14:17].min() >= parts.kept.size
+    assert len(set(parts.place[14:17])) == num_stars
 
 
 @settings(max_examples=40)
@@ -114,6 +116,32 @@ def test_q_keeps_constants():
     x = torch.full((N, 2), 287.5, dtype=torch.float64)
     found = tg_rsf.smooth(x, *with_twins(True), q=UNEQUAL, steps=1)
     torch.testing.assert_close(found, x, rtol=1e-12, atol=0)
+
+
+def hub_graphs():
+    """Long sums: over a hub's leaves, over a hub's stars, over twins, and along a star's row."""
+    ids = torch.arange(40_000)
+    hub = torch.zeros_like(ids)
+    yield torch.stack([hub, ids])
+    yield torch.cat([torch.stack([hub, ids]), torch.stack([ids[:-1], ids[1:]])], 1)
+    yield torch.cartesian_prod(ids[:2], ids[2:]).T
+    yield torch.cartesian_prod(ids[:600], ids[600:1300]).T
+
+
+@pytest.mark.parametrize("edge_index", [*hub_graphs()], ids=["star", "fan", "twins", "bipartite"])
+def test_float32_keeps_an_offset_beside_hubs(edge_index):
+    graph = tg_rsf.Graph(edge_index, directed=False)
+    x = torch.full((graph.num_nodes, 1), 293.15)
+    torch.testing.assert_close(tg_rsf.smooth(x, graph, q=30.0), x, rtol=4e-7, atol=0)
+
+
+def test_float32_steps_stay_stable_beside_heavy_leaves():
+    path, pairs = path_edges(400), torch.arange(400, 600).view(2, 100)
+    edge_index = torch.cat([path, pairs, torch.stack([torch.arange(100), pairs[0]])], 1)
+    weight = torch.cat([torch.ones(399), torch.linspace(1e4, 9e4, 100), torch.full((100,), 1e-3)])
+    x = gaussian(600, 2, dtype=torch.float32)
+    found = tg_rsf.smooth(x, edge_index, weight, steps=500, directed=False)
+    assert relative_error(found, dense_smooth(x, edge_index, weight)) < 1e-5
 
 
 def test_gradients_in_q_and_the_weights_are_unbiased():

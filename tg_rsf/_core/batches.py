@@ -36,14 +36,13 @@ class Batch:
 
 def _sample_for_kept_nodes(system: System, seed: int, indices: range, team: Team) -> Batch:
     """The tree estimator on the kept nodes alone, whose inverse is a part of the whole one."""
-    parts = elimination_of(system.adjacency)
-    take = np.empty((len(indices), parts.num_kept), np.uint32)
+    kept = elimination_of(system.adjacency).kept
+    take = np.empty((len(indices), kept.size), np.uint32)
     batch = Batch(take, take, [np.empty(0)] * len(indices))
 
     def fill(f: int) -> None:
         forest = sample_forest(system, seed, indices[f], team)
-        number, scale = forest.arrow[: forest.mass.size], np.empty(forest.mass.size + 1)
-        kept = parts.nodes[: parts.num_kept]
+        number, scale = np.empty(forest.mass.size, np.uint32), np.empty(forest.mass.size + 1)
         count = trees.restrict_trees(forest.tree, forest.mass, kept, number, take[f], scale)
         batch.scales[f] = scale[:count].copy()
 

@@ -26,18 +26,21 @@ def opening_state(indptr: Array) -> tuple[Array, Array]:
 class Elimination:
     """The matrix on the kept nodes and, after them, the stars.
 
-    `nodes` lists the adjacency's rows, and `ids` their user's ids: the kept ones, and then each
-    star's members. Row r of the matrix stands for those from `starts[r]` to `starts[r + 1]`, and
+    Each row of `members` lists the adjacency's nodes that a row stands for, and `ids` has their
+    user's ids. That is a kept node and then its leaves, by their edges' weights; or a star's twins.
     `place` is the row of each id. A row's entries towards stars end at `star_ends`.
     """
 
     matrix: Csr
     star_ends: Array
-    num_kept: int
-    nodes: Array
+    kept: Array
+    members: Csr
     ids: Array
-    starts: Array
     place: Array
+
+    @property
+    def num_rows(self) -> int:
+        return self.matrix[0].size - 1
 
 
 def elimination_of(adjacency: Adjacency) -> Elimination:
@@ -53,31 +56,30 @@ def _eliminate(adjacency: Adjacency) -> Elimination:
     state, lengths = opening_state(indptr)
     turns = rank.take(np.argsort(lengths.take(rank), kind="stable"))
     kernels.eliminate_in_turn(indptr, indices, turns, state)
-    kept, eliminated = (
-        np.flatnonzero(state == wanted).astype(np.uint32)
-        for wanted in (kernels.KEPT, kernels.ELIMINATED)
+    gone = state == kernels.ELIMINATED
+    kept, leaves, twins = (
+        np.flatnonzero(chosen).astype(np.uint32)
+        for chosen in (~gone, gone & (lengths == 1), gone & (lengths > 1))
     )
 
-    star, heads = np.empty_like(eliminated), np.empty_like(eliminated)
-    table = np.zeros(1 << (5 * eliminated.size // 4).bit_length(), np.uint64)
+    star, heads = np.empty_like(twins), np.empty_like(twins)
+    table = np.zeros(1 << (5 * twins.size // 4).bit_length(), np.uint64)
     bits = weights.view(np.uint64)
-    heads = heads[: kernels.find_stars(indptr, indices, bits, eliminated, table, star, heads)]
-    star_starts, members, _ = by_star = rows.allocate(heads.size, eliminated.size, False)
-    csr.group_by_row(star, eliminated, rows.NO_WEIGHTS, by_star)
+    heads = heads[: kernels.find_stars(indptr, indices, bits, twins, table, star, heads)]
 
-    copied, first_star = np.concatenate([kept, heads]), np.uint32(kept.size)
+    copied = np.concatenate([kept, heads])
     place = np.full(adjacency.num_nodes, kernels.NOWHERE, np.uint32)
     place[copied] = np.arange(copied.size, dtype=np.uint32)
-    matrix, star_ends = rows.allocate(copied.size, indices.size, weights.size > 0), turns
+    matrix = rows.allocate(copied.size, indices.size, weights.size > 0)
+    star_ends = np.empty_like(copied)
     kernels.copy_rows(adjacency.matrix, copied, place, kept.size, matrix, star_ends)
-    place[eliminated] = star + first_star
-    nodes = np.concatenate([kept, members])
-    return Elimination(
-        rows.truncate(matrix, matrix[0][-1]),
-        star_ends[: kept.size].copy(),
-        kept.size,
-        nodes,
-        adjacency.order.take(nodes),
-        np.concatenate([np.arange(kept.size, dtype=np.uint32), star_starts + first_star]),
-        place.take(rank),
-    )
+
+    stems = indptr.take(leaves)
+    place[leaves], place[twins] = place.take(indices.take(stems)), star + np.uint32(kept.size)
+    nodes, links = np.concatenate([kept, leaves, twins]), rows.NO_WEIGHTS
+    if weights.size:
+        links = np.concatenate([np.ones(kept.size), weights.take(stems), np.ones(twins.size)])
+    members = rows.allocate(copied.size, nodes.size, weights.size > 0)
+    csr.group_by_row(place.take(nodes), nodes, links, members)
+    matrix, ids = rows.truncate(matrix, matrix[0][-1]), adjacency.order.take(members[1])
+    return Elimination(matrix, star_ends[: kept.size], kept, members, ids, place.take(rank))

@@ -14,6 +14,8 @@ from .team import Team
 _FORESTS_BESIDE_CHOSEN_STEPS = 4
 _FORESTS_BESIDE_GIVEN_STEPS = 8
 _MOST_CHOSEN_STEPS = 2000
+# Eigenvalues of exactly 1 are common, and rounding must not carry them out of the interval.
+_REDUCED_HIGHEST = 1.01
 # On fewer nodes and entries, a graph that is used once would not repay the elimination.
 LEAST_SIZE_TO_REDUCE = 30_000
 
@@ -93,7 +95,7 @@ def plan_for(
     if sampling.directed:
         after = plain_steps(count)
     else:
-        highest = 1.0 if reduced else 2.0 - least_stop
+        highest = _REDUCED_HIGHEST if reduced else 2.0 - least_stop
         after = accelerated_steps(count, stop * (0.7 if lopsided else 1.0), highest)
     return Plan(num_forests, () if lopsided else after, after, by_root, sampling.centres, reduced)
 

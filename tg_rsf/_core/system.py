@@ -8,8 +8,6 @@ import numpy as np
 from .._kernels.arrays import Array
 from .adjacency import Adjacency
 
-_NEVER = np.empty(0)
-
 
 @dataclass(frozen=True)
 class Teleport:
@@ -44,12 +42,12 @@ class System:
     leave: Array
     detached: Array
     teleport: float
+    lingers: Array = field(default_factory=lambda: np.empty(0))
     # What has been worked out from the matrix alone, and what from `enter` and `leave` too.
     derived: dict[Any, Any] = field(default_factory=dict)
     of_scales: dict[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.lingers = _NEVER
         self.total = self.q + self.adjacency.degree
         self.inverse_total = 1.0 / self.total
         self.stop = self.q * self.inverse_total
@@ -75,7 +73,7 @@ class System:
 
     def rescaled(self, enter: Array, leave: Array) -> "System":
         """The same matrix between other scalings."""
-        return System(self.adjacency, self.q, enter, leave, self.detached[:0], 0.0, self.derived)
+        return replace(self, enter=enter, leave=leave, detached=self.detached[:0], of_scales={})
 
 
 def known_system(adjacency: Adjacency, strength: Strength) -> System | None:

@@ -33,7 +33,7 @@ def row_sums(matrix: Csr, ends: Array, values: Array, far: bool, first: int = 0)
     """The same for the rows from `first` on that have an entry in `ends`, and up to it."""
     out = np.empty((ends.size, 1))
     panels = as_panel(out), as_panel(values[:, None])
-    steps.gather(matrix, far, ends, _NO_SCALE, False, *panels, first, ends.size)
+    steps.gather_in_double(matrix, far, ends, _NO_SCALE, False, *panels, first, ends.size)
     return out[first:, 0]
 
 

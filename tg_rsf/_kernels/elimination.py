@@ -1,6 +1,6 @@
 """Choose nodes with no edge between them, and build the rows of the graph that is left.
 
-Eliminated nodes with the same neighbours and weights form one star.
+An eliminated leaf joins its neighbour. Others with the same neighbours and weights form one star.
 """
 
 from .arrays import Array, Csr, i64, u32, u64
@@ -123,8 +123,7 @@ def copy_rows(
 
 @kernel
 def scale_members(
-    starts: Array,
-    nodes: Array,
+    members: Csr,
     ids: Array,
     num_kept: int,
     scales: tuple[Array, Array, Array],
@@ -135,12 +134,16 @@ def scale_members(
 
     `of_rows` is one over a kept node's new diagonal, or the sum of that over a star's members.
     """
+    starts, nodes, links = members
     (enter, leave, inverse_total), (packed, of_x, of_row) = scales, out
     for row in range(of_rows.size):
-        for k in range(starts[row], starts[row + 1]):
-            node, ratio = nodes[k], inverse_total[nodes[k]] / of_rows[row]
-            if row < num_kept:
-                packed[k], of_x[ids[k]], of_row[ids[k]] = enter[node] / ratio, 0.0, leave[node]
+        for k in range(u64(starts[row]), u64(starts[row + 1])):
+            node, link = nodes[k], links[k] if links.size else 1.0
+            if row >= num_kept:
+                inward, own, outward = 1.0, enter[node], inverse_total[node] / of_rows[row]
+            elif k > starts[row]:
+                inward, own, outward = link * of_rows[row], enter[node], link * inverse_total[node]
             else:
-                packed[k], of_x[ids[k]] = enter[node], enter[node] * leave[node]
-                of_row[ids[k]] = ratio * leave[node]
+                inward, own, outward = of_rows[row] / inverse_total[node], 0.0, 1.0
+            packed[k] = inward * enter[node]
+            of_x[ids[k]], of_row[ids[k]] = own * leave[node], outward * leave[node]

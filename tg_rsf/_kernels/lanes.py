@@ -91,6 +91,13 @@ def zeros(_: Any, panel: Any) -> Any:
 
 
 @intrinsic
+def double_zeros(_: Any, panel: Any) -> Any:
+    """The same in double precision, to start a sum that must not lose digits."""
+    lanes = Lanes(types.float64, _lanes_of(panel.dtype).width)
+    return lanes(panel), lambda *_: ir.Constant(lanes.llvm, None)
+
+
+@intrinsic
 def load(_: Any, row: Any) -> Any:
     """Read a panel's row."""
     lanes = _lanes_of(row)

@@ -7,7 +7,7 @@ from typing import Any
 
 from .arrays import Array, Csr, Panel, u64
 from .jit import inlined, kernel
-from .lanes import load, muladd, prefetch, store, zeros
+from .lanes import double_zeros, load, muladd, prefetch, store, zeros
 
 _ONE, _TWO = u64(1), u64(2)
 _AHEAD = u64(128)
@@ -70,7 +70,16 @@ def step(
 
 
 @kernel
-def gather(
+def gather(matrix: Csr, far: bool, scale: Array, panel: Panel, start: int, stop: int) -> None:
+    """Set rows of the panel to `scale * (matrix @ panel)`. They may not be each other's columns."""
+    indptr = matrix[0]
+    for i in range(u64(start), u64(stop)):
+        total = _row_sum(matrix, panel, far, u64(indptr[i]), u64(indptr[i + _ONE]))
+        store(panel[i], total * scale[i])
+
+
+@kernel
+def gather_in_double(
     matrix: Csr,
     far: bool,
     ends: Array,
@@ -83,11 +92,15 @@ def gather(
 ) -> None:
     """Set `target` to `scale * (matrix @ source)`, or add that to it.
 
-    Rows stop at `ends`. An empty `scale` is one.
+    For values that may share a large offset. Rows stop at `ends`, and an empty `scale` is one.
     """
-    indptr = matrix[0]
+    starts, indices, weights = matrix
     for i in range(u64(start), u64(stop)):
-        total = _row_sum(matrix, source, far, u64(indptr[i]), u64(ends[i]))
+        total = double_zeros(source)
+        for e in range(u64(starts[i]), u64(ends[i])):
+            if far and e + _AHEAD < u64(indices.size):
+                prefetch(source[indices[e + _AHEAD]])
+            total = muladd(load(source[indices[e]]), weights[e] if weights.size else 1.0, total)
         total = total * (scale[i] if scale.size else 1.0)
         store(target[i], total + load(target[i]) if adds else total)
 

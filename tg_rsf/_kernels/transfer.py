@@ -7,6 +7,7 @@ import numpy as np
 from .arrays import Array, Panel, u64
 from .jit import inlined, kernel
 from .lanes import (
+    double_zeros,
     load,
     load_columns,
     muladd,
@@ -62,11 +63,11 @@ def pack(
     last = u64(ids.size - 1)
     for i in range(u64(start), u64(stop)):
         first, end = (u64(starts[i]), u64(starts[i + _ONE])) if starts.size else (i, i + _ONE)
-        total = zeros(panel)
+        total = double_zeros(panel)
         for k in range(first, end):
             if width_of(panel) > 1:
                 prefetch_columns(x, ids[min(k + u64(_AHEAD), last)], column, panel)
-            total = total + _read(x, ids[k], column, panel, i) * scale[k]
+            total = muladd(_read(x, ids[k], column, panel, i), scale[k], total)
         store(panel[i], total)
 
 

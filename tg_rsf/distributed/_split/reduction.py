@@ -1,7 +1,7 @@
 """The core's reduced system, on a split graph.
 
 A panel keeps a row for every node, with zeros for the eliminated ones. A product sends the kept
-rows across the borders, works out the eliminated ones, and sends those.
+rows across the borders, works out those of the stars, and sends the eliminated ones.
 """
 
 from dataclasses import replace
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.memory import DOUBLE, DType
-from ..._core.reduction import KEPT_SHARE, kept_system, shares_of_neighbours
+from ..._core.reduction import kept_system
 from ..._core.rows import allocate
 from ..._kernels.arrays import Array
 from .._tasks import Inline, Task, each
@@ -62,14 +62,14 @@ class ReducedSplitWorkspace(SplitWorkspace):
     def deliver(self, panel: Parts, shifts: Parts | None, x: list[Any], width: int) -> list[Task]:
         tasks, packed = self.shifted(panel, shifts), super().load(x, width).tasks
         ghosts = self._reduction.ghost_rows(tasks, eliminated=False)
-        whole = each(_fill, *self._sides, tasks, ghosts, packed)
+        whole = each(_extend, *self._sides, tasks, ghosts, packed)
         return super().deliver(Parts(whole), None, x, width)
 
     def step(
         self, target: Parts, current: Parts, previous: Parts, rhs: Parts, factors: tuple[float, ...]
     ) -> None:
         kept_ghosts = self._reduction.ghost_rows(current.tasks, eliminated=False)
-        filled = each(_fill, *self._sides, current.tasks, kept_ghosts, None)
+        filled = each(_set_stars, *self._sides, current.tasks, kept_ghosts)
         ghosts = kept_ghosts, self._reduction.ghost_rows(filled, eliminated=True)
         panels = filled, *ghosts, previous.tasks, rhs.tasks
         target.tasks = each(_step, *self._sides, self._reduction.kept.blocks, *panels, factors)
@@ -93,21 +93,23 @@ def _with_ghosts(own: Array, ghosts: Inbox) -> Array:
     return np.concatenate([own, joined(ghosts, own.dtype)])
 
 
+def _is_leaf(block: Block) -> Array:
+    return np.diff(block.system.adjacency.matrix[0]) == 1
+
+
 def _shares(block: Block, eliminated: Array) -> Array:
-    """As wide as a panel."""
-    shares = np.zeros((block.num_rows, 4))
-    of_q, of_degree = shares_of_neighbours(block.system)
-    shares[:, 0], shares[:, 1] = eliminated * of_q, np.where(eliminated, of_degree, KEPT_SHARE)
-    return shares
+    """What each node adds to the three vectors that `kept_system` takes, as wide as a panel."""
+    system, in_star = block.system, eliminated & ~_is_leaf(block)
+    onward = in_star * system.adjacency.degree * system.inverse_total
+    return np.stack([eliminated * system.stop, onward, ~eliminated, 0 * onward], axis=1)
 
 
 def _kept_block(block: Block, eliminated: Array, sums: Array) -> Block:
     system = block.system
-    of_q, of_degree = sums.T[:2] * system.total
-    degree = np.where(eliminated, system.total, of_degree)
-    left = replace(system.adjacency, matrix=allocate(0, 0, False), degree=degree, derived={})
-    left.last_system = None
-    reduced = kept_system(left, ~eliminated * (system.q + of_q), system.total)
+    of_q, to_stars, to_kept = sums.T[:3] * system.total * ~eliminated
+    left = replace(system.adjacency, matrix=allocate(0, 0, False), derived={}, last_system=None)
+    # An eliminated row counts for nothing, but may not have a diagonal of zero.
+    reduced = kept_system(left, ~eliminated * system.q + of_q, to_stars + eliminated, to_kept)
     return Block(block.first, reduced, block.ghosts[:0], {})
 
 
@@ -128,20 +130,30 @@ def _known(mask: Array, own: Array, kept: Inbox, eliminated: Inbox) -> Array:
     return known
 
 
-def _fill(block: Block, mask: Array, panel: Array, ghosts: Inbox, rhs: Array | None) -> Array:
-    """Solve for the eliminated rows, given the kept ones."""
-    factors = PRODUCT if rhs is None else (1.0, 0.0, 0.0, 1.0)
-    known, rhs = _known(mask, panel, ghosts, []), panel if rhs is None else rhs
-    solved = local_step(block, block.system, known, panel, rhs, factors)
-    return np.where(mask[: len(panel), None], solved, panel)
+def _set_stars(block: Block, mask: Array, panel: Array, ghosts: Inbox) -> Array:
+    means = local_step(block, block.system, _known(mask, panel, ghosts, []), panel, panel, PRODUCT)
+    eliminated = mask[: len(panel), None]
+    return np.where(eliminated, means * ~_is_leaf(block)[:, None], panel)
+
+
+def _add_neighbours(block: Block, known: Array, packed: Array) -> Array:
+    """In double precision, as the values may share a large offset."""
+    known, packed = known.astype(DOUBLE, copy=False), packed.astype(DOUBLE, copy=False)
+    return local_step(block, block.system, known, packed, packed, (1.0, 0.0, 0.0, 1.0))
 
 
 def _reduce(block: Block, mask: Array, kept: Block, packed: Array, ghosts: Inbox) -> Array:
     """Pass the eliminated nodes' right-hand sides on to their neighbours."""
-    known = _known(mask, packed * mask[: len(packed), None], [], ghosts)
-    sums = local_step(block, block.system, known, packed, packed, (1.0, 0.0, 0.0, 1.0))
-    sums *= (~mask[: len(packed)] * block.system.total * kept.system.inverse_total)[:, None]
-    return sums
+    eliminated = mask[: len(packed)]
+    sums = _add_neighbours(block, _known(mask, packed * eliminated[:, None], [], ghosts), packed)
+    sums *= (~eliminated * block.system.total * kept.system.inverse_total)[:, None]
+    return sums.astype(packed.dtype, copy=False)
+
+
+def _extend(block: Block, mask: Array, panel: Array, ghosts: Inbox, packed: Array) -> Array:
+    """Solve for the eliminated rows, given the kept ones."""
+    solved = _add_neighbours(block, _known(mask, panel, ghosts, []), packed)
+    return np.where(mask[: len(panel), None], solved.astype(panel.dtype, copy=False), panel)
 
 
 def _step(
