@@ -49,23 +49,28 @@ def memory() -> None:
 def growth() -> None:
     rows = []
     for size in (10**5, 10**6, 10**7):
-        matrix, x = random_graph(size).astype(np.float32), gaussian(size, 16)
+        matrix, x = random_graph(size).astype(np.float32), gaussian(size, 32)
         build = partial(tg_rsf.Graph, edge_index_of(matrix), num_nodes=size)
         if size == 10**5:
             tg_rsf.smooth(x, build(), alpha=0.1)
         build_peak, built, graph = traced(build)
-        smooth = partial(tg_rsf.smooth, x, graph, alpha=0.1, progress=False)
-        _, prepared, _ = traced(smooth)
-        peak, _, _ = traced(smooth)
-        jobs = {"build": build, "smooth": smooth, "product": partial(matrix.dot, x.numpy())}
+        smooth = partial(tg_rsf.smooth, edge_index=graph, alpha=0.1, progress=False)
+        prepared = traced(partial(smooth, x))[1]
+        peak = traced(partial(smooth, x))[0]
+        jobs = {
+            "build": build,
+            "narrow": partial(smooth, x[:, :16].contiguous()),
+            "smooth": partial(smooth, x),
+            "product": partial(matrix.dot, x.numpy()),
+        }
         seconds = best_times(jobs, 7 if size < 10**7 else 2)
         times = (1e6 * each / size for each in seconds.values())
         kept = built + prepared - x.nbytes
         sizes = (each / size for each in (build_peak, kept, peak - x.nbytes))
         rows.append([f"{size:,}", *times, seconds["smooth"] / seconds["product"], *sizes])
-    header = ["nodes", "Graph, µs", "smooth, µs", "SciPy's product, µs", "smooth, in products"]
-    header += ["Graph, peak bytes", "kept after a call", "smooth, peak bytes"]
-    print_table("For each node of a random graph with ten edges a node; 16 columns", header, rows)
+    header = ["nodes", "Graph, µs", "smooth of 16, µs", "smooth, µs", "SciPy's product, µs"]
+    header += ["smooth, in products", "Graph, peak bytes", "kept", "smooth, peak bytes"]
+    print_table("For each node of a random graph with ten edges a node; 32 columns", header, rows)
 
 
 if __name__ == "__main__":
