@@ -1,13 +1,13 @@
 """Both modes on worker processes, against one machine.
 
-Workers start slowly, so all tests share one cluster, which shrinks from three workers to one.
+Workers start slowly, so most tests share one cluster, which shrinks from three workers to one.
 """
 
 import _thread
 import doctest
-import gc
 import re
 import runpy
+import signal
 import threading
 from pathlib import Path
 
@@ -45,6 +45,20 @@ X = gaussian(SIZE, 3) + 280
 def client(tmp_path_factory):
     with local_client(3, tmp_path_factory.mktemp("workers")) as shared:
         yield shared
+
+
+@pytest.fixture
+def unused_client(tmp_path):
+    with local_client(3, tmp_path) as own:
+        yield own
+
+
+@pytest.fixture
+def interruptible():
+    # A process that a shell starts in the background ignores SIGINT.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture
@@ -309,9 +323,10 @@ def test_docstring_examples(client, function):
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_an_interrupted_call_leaves_nothing_behind(client, mode):
-    gc.collect()
-    wait_until(lambda: is_empty(client))
+@pytest.mark.usefixtures("interruptible")
+def test_an_interrupted_call_leaves_nothing_behind(unused_client, mode):
+    # On the shared cluster, what other tests still hold would count as this call's.
+    client = unused_client
     edge_index = in_mode(mode, grid_edges(200), 20_000)
 
     def interrupt():
