@@ -114,6 +114,7 @@ def epoch(data: Data, layer: torch.nn.Module, graph: Tensor) -> Callable[[], Non
 
 def time_rows(data: Data) -> Iterator[list]:
     """An epoch, and filling in 90% of the entries; with each side's error beside its own limit."""
+    seed_everything(0)
     graphs = data.edge_index, to_torch_csr_tensor(data.edge_index, size=data.num_nodes)
     jobs = {k: epoch(data, APPNP(10, ALPHA, cached=True), graph) for k, graph in enumerate(graphs)}
     jobs["ours"] = epoch(data, RSFPropagate(alpha=ALPHA, cached=True), data.edge_index)
