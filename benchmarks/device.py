@@ -30,8 +30,8 @@ from torch import Tensor
 from torch_geometric.nn import APPNP
 
 import tg_rsf
-from tg_rsf._backends.executor import Executor
-from tg_rsf._methods.device import DeviceEstimator
+from tg_rsf._cuda.estimator import DeviceEstimator
+from tg_rsf._runtime.executor import Executor
 from tg_rsf.nn import RSFPropagate
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -62,7 +62,7 @@ def training(propagate: Propagation, x: Tensor, y: Tensor) -> Callable[[], None]
 
 def serving(*device_types: str) -> Any:
     """A decorator under which the torch backend serves tensors of these device types alone."""
-    return mock.patch("tg_rsf._torch.device.DEVICE_TYPES", frozenset(device_types))
+    return mock.patch("tg_rsf._cuda.dispatch.DEVICE_TYPES", frozenset(device_types))
 
 
 def race(label: str, matrix: Any) -> None:

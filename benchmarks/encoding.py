@@ -27,9 +27,9 @@ from torch_geometric.nn import GIN, global_add_pool
 from torch_geometric.transforms import AddRandomWalkPE
 
 import tg_rsf
-from tg_rsf._backends.executor import Executor
-from tg_rsf._backends.numba.kernels import arrows, wilson
-from tg_rsf._methods import diagonal
+from tg_rsf._jobs.diagonal import mixture as diagonal
+from tg_rsf._runtime.executor import Executor
+from tg_rsf._sampling.kernels import arrows, wilson
 from tg_rsf._sampling.wilson import pop_cycles
 from tg_rsf.transforms import RSFPositionalEncoding
 

@@ -16,12 +16,12 @@ from harness import best_times, relative_error
 from torch import Tensor
 
 from tg_rsf import Graph
-from tg_rsf._backends.executor import Executor
 from tg_rsf._checks.options import make_options
 from tg_rsf._linalg.operator import Iterates
 from tg_rsf._linalg.polynomial import Polynomial
-from tg_rsf._methods.blocks import Blocks
 from tg_rsf._problem.system import Teleport
+from tg_rsf._runtime.executor import Executor
+from tg_rsf._solve.blocks import Blocks
 
 Iteration = Callable[[], Iterator[Tensor]]
 

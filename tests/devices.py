@@ -6,15 +6,15 @@ from unittest import mock
 import torch
 from reference import grid_edges, path_edges, random_graph
 
-from tg_rsf._methods.device import DeviceEstimator
-from tg_rsf._methods.estimator import Estimator
+from tg_rsf._cuda.estimator import DeviceEstimator
+from tg_rsf._solve.estimator import Estimator
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 
 def serving(*device_types):
     """Send tensors of these device types, and no others, to the torch backend."""
-    return mock.patch("tg_rsf._torch.device.DEVICE_TYPES", frozenset(device_types))
+    return mock.patch("tg_rsf._cuda.dispatch.DEVICE_TYPES", frozenset(device_types))
 
 
 def counting(owner, name):

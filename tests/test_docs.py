@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import tg_rsf
-from tg_rsf._docstrings import described_arguments
+from tg_rsf._runtime.docstrings import described_arguments
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)

@@ -4,17 +4,19 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from . import loader, nn, transforms
-from ._diffusion import diffuse
-from ._estimates import Estimate, diagonal, estimate, trace
-from ._forests import Forests, sample_forests
+from ._estimates import Estimate
+from ._forests import Forests
 from ._graph import Graph
-from ._interpolation import interpolate
-from ._pagerank import pagerank
-from ._resistance import resistance
-from ._rows import sample_rows
-from ._selection import select_q
+from ._jobs.diagonal import diagonal, trace
+from ._jobs.diffusion import diffuse
+from ._jobs.forests import sample_forests
+from ._jobs.interpolation import interpolate
+from ._jobs.pagerank import pagerank
+from ._jobs.resistance import resistance
+from ._jobs.rows import sample_rows
+from ._jobs.selection import select_q
+from ._jobs.smoothing import estimate, exact, smooth
 from ._smoother import Smoother
-from ._smoothing import exact, smooth
 
 __version__ = "0.2.0"
 

@@ -12,7 +12,7 @@ from torch_geometric.typing import SparseTensor
 from ._checks.edges import as_edges, check_num_nodes
 from ._checks.options import check_directed
 from ._problem.topology import Topology
-from ._torch.cache import GraphCache, build_topology
+from ._torch.slot import GraphCache, build_topology
 
 
 def refuse_learned_weights(weight: Tensor | None, where: str, way_out: str) -> None:

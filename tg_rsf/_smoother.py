@@ -8,14 +8,14 @@ from torch import Tensor
 from ._checks.features import as_features
 from ._checks.node_dim import check_stated_nodes
 from ._checks.options import check_options, check_seed
-from ._docstrings import shares_arguments
-from ._estimates import Estimate, estimate_with
-from ._forests import size_by_q
+from ._checks.strength import size_by_q
+from ._estimates import Estimate
 from ._graph import Graph, GraphLike
-from ._options import describe
-from ._propagation import choose_operator, propagate
-from ._smoothing import smooth
+from ._jobs.smoothing import estimate_with, smooth
+from ._runtime.docstrings import shares_arguments
+from ._torch.attributes import describe
 from ._torch.convert import new_executor
+from ._torch.propagate import choose_operator, propagate
 
 # With a seed, forests are kept until they have this many nodes in all: a gigabyte or two.
 _KEPT_NODES = 1 << 28

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.caller import warn
+from .._runtime.caller import warn
 from .tensors import as_tensor, first_bad, to_array
 
 

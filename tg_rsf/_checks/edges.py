@@ -8,16 +8,11 @@ import torch
 from torch import Tensor
 from torch_geometric import EdgeIndex
 
-from .._backends.base import Array
 from .._problem.csr import NO_WEIGHTS, Asymmetry
-from .limits import MAX_EDGES, MAX_MAGNITUDE, MAX_NODES, require_memory
-from .matrices import (
-    from_networkx,
-    is_dense_matrix,
-    is_networkx,
-    is_sparse_matrix,
-    matrix_entries,
-)
+from .._runtime.arrays import Array
+from .._runtime.memory import require_memory
+from .limits import MAX_EDGES, MAX_MAGNITUDE, MAX_NODES
+from .matrices import from_networkx, is_dense_matrix, is_networkx, is_sparse_matrix, matrix_entries
 from .node_dim import check_stated_nodes
 from .options import check_integer
 from .tensors import as_tensor, first_bad, to_array

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.base import Array
+from .._runtime.arrays import Array
 from .limits import MAX_MAGNITUDE
 from .tensors import as_tensor, first_bad
 

@@ -1,36 +1,14 @@
 """The input of interpolation."""
 
-import numbers
-from typing import Any
-
 import numpy as np
-import torch
-from torch import Tensor
 
-from .._backends.base import Array
-from .._backends.caller import warn
 from .._problem.topology import Topology
+from .._runtime.arrays import Array
+from .._runtime.caller import warn
 from .limits import MAX_MAGNITUDE
-from .tensors import as_tensor, first_bad
+from .tensors import first_bad
 
 _LEAST_DEGREE = 1e-240
-
-
-def check_entry_mask(mask: Any, x: Tensor, name: str) -> Tensor:
-    """Node ids, or booleans for each node or each entry of `x`."""
-    chosen, size = as_tensor(mask, name, watched=True), x.size(0)
-    if chosen.dtype != torch.bool:
-        if chosen.dim() != 1:
-            raise TypeError(
-                f"'{name}' has shape {list(chosen.shape)} and holds {chosen.dtype}. Pass "
-                f"'{name}.bool()' for flags, or node ids in one dimension."
-            )
-    elif chosen.shape not in (x.shape, (size,), (size, 1), (size,) + (1,) * (x.dim() - 1)):
-        raise ValueError(
-            f"'{name}' has shape {list(chosen.shape)}, but the features have {list(x.shape)}. "
-            "Pass a boolean for each node or for each entry, or node ids."
-        )
-    return chosen
 
 
 def check_known_values(matrix: Array, peak: float, shape: tuple[int, ...]) -> None:
@@ -59,9 +37,3 @@ def warn_of_default_fill(count: int, empty_columns: Array) -> None:
         f"No known value reaches {count:,} entries{first if empty_columns.any() else ''}, so they "
         "are set to 0. Pass fill_value=float('nan') to mark them, or fill_value=0.0 to accept that."
     )
-
-
-def check_fill_value(fill_value: Any) -> float:
-    if isinstance(fill_value, bool) or not isinstance(fill_value, numbers.Real):
-        raise TypeError(f"'fill_value' is {fill_value!r}. Pass a number, which may be NaN.")
-    return float(fill_value)

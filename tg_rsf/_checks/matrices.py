@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch_geometric.typing import SparseTensor
 
-from .._backends.caller import warn
+from .._runtime.caller import warn
 
 
 def is_sparse_matrix(value: Any) -> bool:

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from .._backends.base import Array
-from .._backends.caller import warn
+from .._runtime.arrays import Array
+from .._runtime.caller import warn
 
 _WAY_OUT = "pass node_dim=-2 to the layer, or 'x.movedim(-2, 0)' to a function"
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._methods.options import EstimatorOptions, SolverOptions
+from .._problem.options import EstimatorOptions, SolverOptions
 from .limits import MAX_FORESTS, MAX_STEPS
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._backends.base import Array
-from .._backends.caller import warn
 from .._problem.reach import reached
 from .._problem.system import Strength, System, Teleport
 from .._problem.topology import Topology
+from .._runtime.arrays import Array
+from .._runtime.caller import warn
 from .limits import MAX_MAGNITUDE, MIN_MAGNITUDE
 from .options import check_probability, check_real
 from .tensors import as_tensor, first_bad, to_array
@@ -133,3 +133,9 @@ def check_solver_range(system: System, strength: Strength, transposed: bool = Fa
             f"'edge_weight' gives degrees that span {decades:.0f} decades, and a solver can take "
             f"{most:.0f}. Estimate without 'tol', or set the smallest weights to zero."
         )
+
+
+def size_by_q(q: Any, num_nodes: Any) -> Any:
+    """A graph that comes without features takes its size from a q for each node."""
+    is_per_node = isinstance(q, Tensor) and q.numel() > 1
+    return q.size(0) if num_nodes is None and is_per_node else num_nodes

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch_geometric import EdgeIndex, Index
 
-from .._backends.base import Array
-from .limits import require_memory
+from .._runtime.arrays import Array
+from .._runtime.memory import require_memory
 
 _TORCH_ONLY_FLOATS = (torch.bfloat16, torch.float8_e4m3fn, torch.float8_e5m2)
 _ORIGIN: ContextVar[tuple[int, ...]] = ContextVar("origin", default=())

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._backends.base import Array, Panel
-from .._backends.numba.backend import NumbaBackend
+from .._runtime.arrays import Array, Panel
+from .numba_backend import NumbaBackend
 from .operator import LocalOperator
 
 

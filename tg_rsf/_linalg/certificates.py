@@ -4,15 +4,15 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._backends.base import DOUBLE, Array, Panel
-from .._backends.caller import warn
-from .._backends.executor import Executor
-from .._backends.numba.backend import NumbaBackend
-from .._backends.numba.kernels import flows, sweeps
-from .._backends.numba.panels import as_panel
+from .._runtime.arrays import DOUBLE, Array, Panel
+from .._runtime.caller import warn
+from .._runtime.executor import Executor
+from .._runtime.panels import as_panel
 from .composed import DifferenceOperator, ShiftedOperator
 from .conditioning import too_hard_error
 from .factor import Factor, factorise
+from .kernels import flows, sweeps
+from .numba_backend import NumbaBackend
 from .operator import Iterates, LinearOperator
 from .refinement import refine
 from .setup import Setup

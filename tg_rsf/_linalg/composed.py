@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from .._backends.base import Panel, Terms
-from .._backends.numba.backend import NumbaBackend
-from .._backends.numba.kernels.flows import step_by_differences
 from .._problem.system import System
+from .._runtime.arrays import Panel
+from .backend import Terms
 from .factor import Factor
 from .grounded import Grounded
+from .kernels.flows import step_by_differences
+from .numba_backend import NumbaBackend
 from .operator import LinearOperator
 
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.base import DOUBLE, SINGLE, Array, Backend, DType
 from .._problem.system import System
+from .._runtime.arrays import DOUBLE, SINGLE, Array, DType
+from .backend import Backend
 from .krylov import KrylovPanels, conjugate_gradients, reduce_residual
 from .operator import LinearOperator
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .._backends.base import DOUBLE, Panel, Terms
-from .._backends.executor import Executor
-from .._backends.numba.backend import NumbaBackend
+from .._runtime.arrays import DOUBLE, Panel
+from .._runtime.executor import Executor
+from .backend import Terms
 from .composed import PreconditionedOperator
 from .factor import Factor
 from .krylov import KrylovPanels
+from .numba_backend import NumbaBackend
 from .operator import Iterates, LinearOperator
 from .polynomial import Polynomial, accelerated_steps, plain_steps
 from .preconditioner import Preconditioner

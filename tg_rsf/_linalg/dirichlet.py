@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backends.base import DOUBLE, Array, Panel, Terms
-from .._backends.numba.backend import NumbaBackend, ScaledMatrix
-from .._backends.numba.panels import as_panel
 from .._problem.boundary import Boundary
 from .._problem.system import System
+from .._runtime.arrays import DOUBLE, Array, Panel
+from .._runtime.panels import as_panel
+from .backend import Terms
 from .jacobi import JacobiOperator
+from .numba_backend import NumbaBackend, ScaledMatrix
 from .operator import Columns, Iterates, LocalOperator
 
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._backends.base import Array, Panel
-from .._backends.executor import Executor
-from .._backends.numba.backend import EMPTY, NumbaBackend
-from .._backends.numba.kernels import cholesky, incomplete_lu, ordering, sweeps
-from .._backends.numba.kernels.arrays import Csr
-from .._backends.numba.panels import as_panel
 from .._problem import csr
+from .._problem.kernels import ordering
+from .._runtime.arrays import Array, Csr, Panel
+from .._runtime.executor import Executor
+from .._runtime.panels import as_panel
 from .grounded import Grounded
+from .kernels import cholesky, incomplete_lu, sweeps
+from .numba_backend import EMPTY, NumbaBackend
 
 # A level takes its nodes from this share of those left, by their degrees.
 _CANDIDATES = 0.2

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.base import Array
-from .._backends.numba.backend import row_sums
-from .._backends.numba.kernels import flows
-from .._backends.numba.kernels.arrays import Csr
 from .._problem import csr
 from .._problem.system import System
+from .._runtime.arrays import Array, Csr
+from .kernels import flows
+from .numba_backend import row_sums
 
 # An edge this much heavier than its ends' way to the ground makes them equal to within rounding.
 _MOST_CONTRAST = 1e13

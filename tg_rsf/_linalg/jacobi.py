@@ -1,10 +1,11 @@
 """A system divided by its diagonal."""
 
-from .._backends.base import Array, DType, Panel, Terms
-from .._backends.numba.backend import NumbaBackend, ScaledMatrix
-from .._backends.numba.kernels import transfer
-from .._backends.numba.panels import as_panel
 from .._problem.system import System
+from .._runtime.arrays import Array, DType, Panel
+from .._runtime.panels import as_panel
+from .backend import Terms
+from .kernels import transfer
+from .numba_backend import NumbaBackend, ScaledMatrix
 from .operator import Columns, Iterates, LocalOperator
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.base import Array, Backend, Panel, Vector
+from .._runtime.arrays import Array, Panel
+from .backend import Backend, Vector
 from .operator import Iterates, LinearOperator
 from .polynomial import plain_steps
 

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from .._backends.base import Array, Backend, Panel, Terms, Vector
-from .._backends.numba.backend import NumbaBackend
 from .._problem.system import System
+from .._runtime.arrays import Array, Panel
+from .backend import Backend, Terms, Vector
+from .numba_backend import NumbaBackend
 
 
 class Iterates(NamedTuple):

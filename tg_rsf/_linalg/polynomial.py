@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from .._backends.base import Panel, Terms
+from .._runtime.arrays import Panel
+from .backend import Terms
 from .operator import Iterates, LinearOperator
 from .preconditioner import Preconditioner
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from .._backends.base import Panel
+from .._runtime.arrays import Panel
 from .operator import Iterates, LinearOperator
 
 

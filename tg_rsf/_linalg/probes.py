@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from .._backends.base import Array, Backend
-from .._backends.numba.kernels.arrows import draw_for_pairs
+from .._runtime.arrays import Array
+from .._runtime.hashing import draw_for_pairs
+from .backend import Backend
 from .operator import Iterates, LinearOperator
 from .polynomial import plain_steps
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backends.base import Array, Panel
-from .._backends.numba.backend import NumbaBackend
+from .._runtime.arrays import Array, Panel
 from .composed import PreconditionedOperator
 from .factor import Factor
 from .krylov import KrylovPanels, ratio, reduce_residual
+from .numba_backend import NumbaBackend
 from .operator import Iterates, LinearOperator
 
 # One round's rounding allows no greater gain.

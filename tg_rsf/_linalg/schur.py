@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.base import Array, DType, Panel, Terms
-from .._backends.numba.backend import NumbaBackend, ScaledMatrix, Segments, row_sums
-from .._backends.numba.kernels import steps, transfer
-from .._backends.numba.kernels.elimination import scale_members
-from .._backends.numba.ranges import cut_evenly
+from .._problem.kernels.elimination import scale_members
 from .._problem.system import System
+from .._runtime.arrays import Array, DType, Panel, Segments
+from .._runtime.ranges import cut_evenly
+from .backend import Terms
+from .kernels import steps, transfer
+from .numba_backend import NumbaBackend, ScaledMatrix, row_sums
 from .operator import Columns, Iterates, LocalOperator
 
 

@@ -5,13 +5,12 @@ import math
 
 import numpy as np
 
-from .._backends.base import DOUBLE, Array
-from .._backends.executor import Executor
-from .._backends.numba.backend import NumbaBackend, row_sums
-from .._backends.numba.panels import new_panels
-from .._problem.lazy import lazy
 from .._problem.reach import nearest_source
 from .._problem.system import System
+from .._runtime.arrays import DOUBLE, Array
+from .._runtime.executor import Executor
+from .._runtime.lazy import lazy
+from .._runtime.panels import new_panels
 from .conditioning import (
     ConvergenceError,
     length_powers,
@@ -24,6 +23,7 @@ from .factor import Factor, factorise
 from .grounded import Grounded, ground_system
 from .jacobi import JacobiOperator
 from .krylov import KrylovPanels, conjugate_gradients
+from .numba_backend import NumbaBackend, row_sums
 from .operator import Iterates, LocalOperator
 from .polynomial import plain_steps
 from .probes import SIGN_LANES, peak_after, random_signs, with_stiffest_region

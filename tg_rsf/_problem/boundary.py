@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.base import Array
-from .._backends.numba.kernels import boundary as kernels
+from .._runtime.arrays import Array
 from . import csr
+from .kernels import boundary as kernels
 from .topology import Topology
 
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._backends.base import Array
-from .._backends.numba.kernels import csr as kernels
-from .._backends.numba.kernels import ordering
-from .._backends.numba.kernels.arrays import Csr
+from .._runtime.arrays import Array, Csr
+from .kernels import csr as kernels
+from .kernels import ordering
 
 NO_WEIGHTS = np.empty(0)
 

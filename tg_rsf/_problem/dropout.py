@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._backends.base import Array
-from .._backends.numba.kernels.arrows import draw_for_pairs
+from .._runtime.arrays import Array
+from .._runtime.hashing import draw_for_pairs
 from .topology import Topology, from_edges
 
 

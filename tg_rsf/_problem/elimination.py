@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends.base import DOUBLE, Array, DType
-from .._backends.numba.kernels import elimination as kernels
-from .._backends.numba.kernels.arrays import Csr
-from .._backends.numba.kernels.csr import group_by_row
+from .._runtime.arrays import DOUBLE, Array, Csr, DType
+from .._runtime.lazy import lazy
 from . import csr
-from .lazy import lazy
+from .kernels import elimination as kernels
+from .kernels.csr import group_by_row
 
 _LONGEST_ROW = 255
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._backends.base import Array
-from .._backends.numba.kernels.ordering import spread_breadth_first
+from .._runtime.arrays import Array
+from .kernels.ordering import spread_breadth_first
 from .topology import Topology
 
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backends.base import Array
-from .._backends.numba.backend import Segments
+from .._runtime.arrays import Array, Segments
 from . import csr
 from .boundary import Boundary, find_boundary
 from .topology import Topology

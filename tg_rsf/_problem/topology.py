@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends.base import DOUBLE, Array, DType
-from .._backends.numba.kernels import arrows, ordering
-from .._backends.numba.kernels.arrays import Csr
+from .._runtime.arrays import DOUBLE, Array, Csr, DType
+from .._runtime.lazy import lazy
 from . import csr
 from .elimination import Elimination, eliminate
-from .lazy import lazy
+from .kernels import alias as alias_kernels
+from .kernels import ordering
 
 # Below this, renumbering costs more than it saves.
 _FEW_NODES = 256
@@ -79,7 +79,7 @@ class Topology:
         size = self.matrix.weights.size
         keep, alias = np.empty(size, np.float32), np.empty(size, np.uint32)
         if size:
-            arrows.build_alias_tables(self.matrix, self.degree, keep, alias)
+            alias_kernels.build_alias_tables(self.matrix, self.degree, keep, alias)
         return keep, alias
 
     @lazy

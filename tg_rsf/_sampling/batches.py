@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.base import Array, Correction
-from .._backends.executor import Executor
-from .._backends.numba.backend import NumbaBackend
-from .._backends.numba.kernels import boundary, trees
-from .._backends.numba.kernels.arrows import Walk
+from .._linalg.backend import Correction
+from .._linalg.numba_backend import NumbaBackend
 from .._linalg.operator import LinearOperator
 from .._problem.system import System
+from .._runtime.arrays import Array
+from .._runtime.executor import Executor
 from . import wilson
+from .kernels import rooted, trees
+from .kernels.arrows import Walk
 from .streams import derive_seed
 
 
@@ -56,7 +57,7 @@ class RootedBatch(NamedTuple):
         backend.axpby(target, gain, source, 0.0, source)
         for roots in self.roots:
             lanes = residual["lanes"], target["lanes"]
-            boundary.carry(roots, self.diagonal, *lanes, share, operator.transposed)
+            rooted.carry(roots, self.diagonal, *lanes, share, operator.transposed)
             backend.executor.progress.advance()
 
 
@@ -109,6 +110,6 @@ class Sampler:
         for f, mask in np.ndindex(roots.shape[:2]):
             executor.check()
             key = np.uint64(derive_seed(seed, indices[f]))
-            if not boundary.find_roots(self._walk, key, state[mask], roots[f, mask], budget):
+            if not rooted.find_roots(self._walk, key, state[mask], roots[f, mask], budget):
                 raise wilson.WalksTooLongError
         return roots

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .._backends.base import Correction
-from .._backends.executor import Executor
-from .._backends.numba.backend import NumbaBackend
+from .._linalg.backend import Correction
+from .._linalg.numba_backend import NumbaBackend
 from .._linalg.operator import LinearOperator
+from .._runtime.executor import Executor
 from .batches import Batch, Sampler
 
 _FORESTS_PER_BATCH = 4

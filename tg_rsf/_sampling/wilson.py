@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends.base import Array
-from .._backends.executor import Executor
-from .._backends.numba.kernels import trees, wilson
-from .._backends.numba.kernels.arrows import Walk
 from .._problem.system import System
+from .._runtime.arrays import Array
+from .._runtime.executor import Executor
+from .kernels import trees, wilson
+from .kernels.arrows import Walk
 from .streams import derive_seed
 
 _DRAWS_BETWEEN_CHECKS = 1 << 21
@@ -90,22 +90,3 @@ def sample_forest(
     mass = np.empty(pop_cycles(walk, key, arrow, pops, label, executor))
     trees.weigh_trees(tree, q, mass)
     return Forest(arrow, tree, mass)
-
-
-def sample_parents(
-    system: System, seed: int, count: int, executor: Executor
-) -> tuple[Array, Array]:
-    """Each forest's root and parent of each node, in the user's order and ids."""
-    walk, ids = walk_of(system), system.topology.order.astype(np.int64)
-    root, parent = np.empty((count, ids.size), np.int64), np.empty((count, ids.size), np.int64)
-    executor.progress.total = count
-
-    def fill(index: int) -> None:
-        forest = sample_forest(walk, system.q, seed, index, executor)
-        roots = ids[forest.roots()]
-        root[index, ids], parent[index, ids] = roots[forest.tree], ids[forest.arrow]
-        parent[index, roots] = -1
-        executor.progress.advance()
-
-    executor.for_size(ids.size).each(fill, range(count))
-    return root, parent

@@ -9,11 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.base import Array
-from .._backends.caller import warn
-from .._backends.executor import Executor, ignoring_underflow
-from .._backends.numba.backend import largest_magnitude
-from .._backends.progress import announcing_compilation
 from .._checks.edges import Edges
 from .._checks.features import check_finite
 from .._checks.known import check_degrees, check_known_values, warn_of_default_fill
@@ -21,17 +16,22 @@ from .._checks.node_dim import check_implied_nodes
 from .._checks.options import Options, check_estimator
 from .._checks.strength import check_alpha, check_dropout_q, check_q_values, check_solver_range
 from .._checks.tensors import to_array
-from .._methods.gradients import parameter_gradients
-from .._methods.interpolation import Interpolation
-from .._methods.prepared import PreparedOperator
+from .._cuda.dispatch import apply_on_device, stays_on_device
+from .._linalg.numba_backend import largest_magnitude
 from .._problem.dropout import drop_edges, dropout_factors
 from .._problem.reach import reached
 from .._problem.system import Strength, Teleport
 from .._problem.topology import Topology
+from .._runtime.arrays import Array
+from .._runtime.caller import warn
+from .._runtime.executor import Executor, ignoring_underflow
+from .._runtime.progress import announcing_compilation
 from .._sampling.streams import Stream, derive_seed
-from .cache import GraphCache, build_topology
+from .._solve.gradients import parameter_gradients
+from .._solve.known_entries import Interpolation
+from .._solve.prepared import PreparedOperator
 from .convert import as_matrix, like_features, new_executor
-from .device import apply_on_device, stays_on_device
+from .slot import GraphCache, build_topology
 
 T = TypeVar("T")
 _FADED_SHARE = 0.01

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.base import Array
-from .._backends.executor import Executor
-from .._backends.numba.backend import largest_magnitude
 from .._checks.features import check_finite
 from .._checks.options import check_seed
 from .._checks.tensors import to_array
+from .._linalg.numba_backend import largest_magnitude
+from .._runtime.arrays import Array
+from .._runtime.executor import Executor
 
 
 def as_matrix(x: Tensor) -> Array:
@@ -43,3 +43,20 @@ def seed_tensor(seed: Any, needed: bool = True) -> Tensor:
 
 def new_executor(progress: bool) -> Executor:
     return Executor(torch.get_num_threads(), progress)
+
+
+def on_device(values: Any, device: torch.device) -> Tensor:
+    """Float64 values on a device, or float32 ones where it refuses those, as Apple's MPS does."""
+    tensor = torch.as_tensor(values, device="cpu")
+    if device.type != "mps":
+        try:
+            return tensor.to(device)
+        except TypeError:
+            pass
+    return tensor.float().to(device)
+
+
+def weight_dtype(*inputs: Any) -> torch.dtype:
+    """float64 if one of the inputs has it, and otherwise torch's default."""
+    is_double = any(getattr(x, "dtype", None) in (torch.float64, np.float64) for x in inputs)
+    return torch.float64 if is_double else torch.get_default_dtype()

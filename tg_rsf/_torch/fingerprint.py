@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 from torch import Tensor
 
-from .._backends.numba.kernels.checksum import checksum
 from .._checks.tensors import to_array
+from .kernels import checksum
 
 
 def fingerprint(tensor: Tensor | None) -> Hashable:

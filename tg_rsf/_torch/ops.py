@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._checks.options import make_options
 from .autograd import Propagate, gradients, save_tensors
-from .cache import GraphCache
 from .call import Call, Smoothing, Tensors
+from .slot import GraphCache
 
 _SYSTEM = "Tensor? edge_index, Tensor? edge_weight, Tensor? strength, Tensor seed, Tensor? token"
 _OPTIONS = (

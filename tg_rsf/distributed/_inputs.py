@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.base import Array
 from .._checks.features import as_features
 from .._checks.options import Options
 from .._checks.tensors import as_tensor, counting_from
 from .._problem.system import Strength
-from .._propagation import Operator
+from .._runtime.arrays import Array
 from .._torch.convert import finite_matrix
+from .._torch.propagate import Operator
 
 
 @dataclass(frozen=True)

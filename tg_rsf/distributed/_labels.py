@@ -8,14 +8,22 @@ import torch
 from distributed import Client
 from torch import Tensor
 
-from .._backends.base import Array
 from .._checks.edges import check_ids, check_num_nodes
-from .._checks.labels import as_labels, as_mask, check_num_classes, check_score_columns
+from .._checks.nodes import as_mask
 from .._checks.options import check_options
 from .._checks.tensors import counting_from, to_array
-from .._docstrings import shares_arguments
-from .._labels import count_nodes, label_operator, seed_scores
-from .._torch.labels import label_matrix, node_classes
+from .._jobs.labels import (
+    as_labels,
+    check_num_classes,
+    check_score_columns,
+    count_nodes,
+    label_matrix,
+    label_operator,
+    node_classes,
+    seed_scores,
+)
+from .._runtime.arrays import Array
+from .._runtime.docstrings import shares_arguments
 from ..nn import RSFLabelPropagation as LabelLayer
 from ._inputs import checked_features, origin_of, refuse_gradients, stand_in
 from ._smoothing import propagate, smooth

@@ -11,19 +11,19 @@ import numpy as np
 from dask.utils import parse_bytes
 from distributed import as_completed
 
-from .._backends.base import Array
-from .._backends.executor import Executor
 from .._checks.options import Options
 from .._graph import snapshot
 from .._linalg.polynomial import Polynomial
 from .._linalg.setup import Setup
-from .._methods.estimator import Estimator, EstimatorState
-from .._methods.plan import Plan
-from .._methods.prepared import PreparedOperator
 from .._problem.system import Strength
 from .._problem.topology import Topology
-from .._torch.cache import checked_system
+from .._runtime.arrays import Array
+from .._runtime.executor import Executor
+from .._solve.estimator import Estimator, EstimatorState
+from .._solve.plan import Plan
+from .._solve.prepared import PreparedOperator
 from .._torch.convert import like_features
+from .._torch.slot import checked_system
 from ._inputs import Request, checked_matrix, origin_of
 from ._tasks import Chunk, Job, Task, until_cancelled
 

@@ -6,10 +6,10 @@ import dask.array as da
 from distributed import Client
 
 from .._checks.options import Options, check_integer, check_options, check_reachable
-from .._docstrings import shares_arguments
-from .._propagation import Operator, choose_operator
-from .._smoothing import smooth as smooth_on_one_machine
+from .._jobs.smoothing import smooth as smooth_on_one_machine
+from .._runtime.docstrings import shares_arguments
 from .._torch.convert import seed_tensor
+from .._torch.propagate import Operator, choose_operator
 from . import _replicated, _split
 from ._inputs import Request, checked_features, refuse_gradients, stand_in
 from ._result import bound_to

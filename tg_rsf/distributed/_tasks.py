@@ -20,11 +20,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 from distributed import Client, Future, Reschedule, get_worker
 
-from .._backends.executor import Executor, ignoring_underflow
-from .._backends.progress import Progress
 from .._linalg.setup import Setup
 from .._problem.system import System
 from .._problem.topology import Topology
+from .._runtime.executor import Executor, ignoring_underflow
+from .._runtime.progress import Progress
 
 T = TypeVar("T")
 

@@ -12,15 +12,14 @@ from torch.utils.data import DataLoader, get_worker_info
 from torch_geometric.data import Batch, Data
 from torch_geometric.utils import select
 
-from .._backends.base import Array
+from .._checks.nodes import check_nodes
 from .._checks.options import check_seed
-from .._checks.rows import check_nodes
-from .._docstrings import shares_arguments
 from .._graph import snapshot
-from .._methods.rows import RowSampler
-from .._propagation import choose_operator
-from .._rows import check_num_samples, draw_rows, row_sampler
-from .._smoothing import smooth
+from .._jobs.rows import RowSampler, check_num_samples, draw_rows, row_sampler
+from .._jobs.smoothing import smooth
+from .._runtime.arrays import Array
+from .._runtime.docstrings import shares_arguments
+from .._torch.propagate import choose_operator
 
 _DEFAULT_WEIGHT = "edge_weight"
 _REPLACED = ("edge_index", "edge_weight", "edge_attr", "adj_t", "num_nodes")

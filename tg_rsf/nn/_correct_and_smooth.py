@@ -7,20 +7,28 @@ from torch import Tensor
 
 from .._checks.edges import as_edges
 from .._checks.features import as_features
-from .._checks.labels import as_labels, as_mask, masked_nodes
 from .._checks.limits import MAX_MAGNITUDE
+from .._checks.nodes import as_mask, masked_nodes
 from .._checks.options import check_flag, check_real
 from .._checks.tensors import to_array
-from .._docstrings import shares_arguments
 from .._graph import Graph, GraphLike, refuse_learned_weights, snapshot
-from .._interpolation import extend, root_degrees
-from .._labels import check_label_alpha, check_sigma, label_operator, spreads, teleport_of
+from .._jobs.interpolation import extend, root_degrees
+from .._jobs.labels import (
+    as_labels,
+    check_label_alpha,
+    check_sigma,
+    known_labels,
+    label_matrix,
+    label_operator,
+    spreads,
+    teleport_of,
+)
+from .._jobs.smoothing import smooth
 from .._problem.reach import reached
-from .._propagation import SeedBits
-from .._smoothing import smooth
+from .._runtime.docstrings import shares_arguments
 from .._torch.call import Smoothing
 from .._torch.convert import finite_matrix, seed_tensor
-from .._torch.labels import known_labels, label_matrix
+from .._torch.propagate import SeedBits
 from ._layer import Layer
 
 # PyG leaves an error unscaled if it would have to grow by more than this.

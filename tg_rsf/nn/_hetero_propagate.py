@@ -10,19 +10,19 @@ from torch.nn import Parameter
 from .._checks.edges import check_num_nodes
 from .._checks.features import as_features
 from .._checks.options import check_flag, check_real
-from .._checks.relations import (
+from .._graph import GraphLike
+from .._jobs.hetero import (
+    HeteroGraph,
     Relation,
     check_edge_type,
     choose_relations,
     named_weights,
     naming,
+    smooth_features,
 )
-from .._docstrings import shares_arguments
-from .._graph import GraphLike
-from .._hetero import HeteroGraph
-from .._propagation import Operator, choose_operator
-from .._relays import smooth_features
-from .._smoothing import smooth
+from .._jobs.smoothing import smooth
+from .._runtime.docstrings import shares_arguments
+from .._torch.propagate import Operator, choose_operator
 from ._layer import Layer
 
 

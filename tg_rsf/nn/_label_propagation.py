@@ -7,22 +7,15 @@ from torch import Tensor
 
 from .._checks.candidates import check_candidates, warn_at_edge, warn_of_tie
 from .._checks.options import check_real
-from .._docstrings import shares_arguments
 from .._graph import GraphLike, snapshot
-from .._label_accuracy import (
+from .._jobs.labels import (
     USUAL_ALPHAS,
-    AlphaSelection,
-    Scoring,
-    best_alpha,
-    check_scoring,
-    score_of,
-    uncertain_nodes,
-    validation_labels,
-)
-from .._labels import (
     LabelOptions,
+    Scoring,
     Variant,
     balanced,
+    best_alpha,
+    check_scoring,
     class_scores,
     fixed_seed,
     known_entries,
@@ -30,10 +23,15 @@ from .._labels import (
     label_scores,
     predict_classes,
     probabilities,
+    score_of,
     seed_scores,
     spreads,
+    uncertain_nodes,
+    validation_labels,
 )
-from .._smoothing import smooth
+from .._jobs.smoothing import smooth
+from .._label_accuracy import AlphaSelection
+from .._runtime.docstrings import shares_arguments
 from ._layer import Layer
 
 

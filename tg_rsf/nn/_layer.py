@@ -10,11 +10,11 @@ from torch_geometric.nn import MessagePassing
 from .._checks.options import check_flag
 from .._checks.tensors import refuse_torchscript
 from .._graph import GraphLike
-from .._options import SamplingOptions
-from .._propagation import Operator, SeedBits, choose_operator, propagate
-from .._torch.cache import GraphCache
+from .._jobs.smoothing import mask_after_normalising, masked_edges
+from .._torch.attributes import SamplingOptions
 from .._torch.convert import seed_tensor
-from ._masks import mask_after_normalising, masked_edges
+from .._torch.propagate import Operator, SeedBits, choose_operator, propagate
+from .._torch.slot import GraphCache
 
 
 class Layer(SamplingOptions, MessagePassing):

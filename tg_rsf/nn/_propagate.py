@@ -8,10 +8,10 @@ from torch import Tensor
 from .._checks.node_dim import warn_if_tied
 from .._checks.options import check_flag, check_integer, check_probability
 from .._checks.strength import choose_strength
-from .._docstrings import shares_arguments
 from .._graph import GraphLike
-from .._propagation import Operator, choose_operator, features_beside
-from .._smoothing import smooth
+from .._jobs.smoothing import smooth
+from .._runtime.docstrings import shares_arguments
+from .._torch.propagate import Operator, choose_operator, features_beside
 from ._layer import Layer
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from .._backends.base import Array
 from .._checks.edges import as_edges, check_ids
 from .._checks.options import check_integer
 from .._checks.tensors import as_tensor, to_array
 from .._graph import Graph, GraphLike
+from .._runtime.arrays import Array
 from ._layout import lay_out
 
 # One path for each edge is slow, and one for all of them overflows the renderer.

@@ -13,11 +13,11 @@ from torch import Tensor
 from .._checks.features import as_features
 from .._checks.options import check_num_forests
 from .._checks.tensors import to_array
-from .._docstrings import shares_arguments
 from .._graph import GraphLike, snapshot
+from .._jobs.smoothing import exact, smooth
 from .._label_accuracy import AlphaSelection
+from .._runtime.docstrings import shares_arguments
 from .._selection import QSelection
-from .._smoothing import exact, smooth
 from ._canvas import axes_or_current
 
 _SHARED_WITH_EXACT = ("q", "alpha", "add_self_loops", "progress")

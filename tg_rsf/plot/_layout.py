@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .._backends.base import Array
+from .._runtime.arrays import Array
 
 MOST_NODES = 3000
 # Kamada and Kawai's layout untangles paths and meshes best, but is slow beyond this.

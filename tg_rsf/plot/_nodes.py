@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from torch import Tensor
 
-from .._backends.base import Array
 from .._checks.options import check_flag, check_integer
 from .._checks.tensors import as_tensor, to_array
 from .._forests import Forests
 from .._graph import GraphLike
+from .._runtime.arrays import Array
 from ._canvas import Canvas
 
 # Without grey, which is the graph's. A prime count keeps regular layouts from matching neighbours.

@@ -17,11 +17,11 @@ from sklearn.utils import (
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from .._backends.base import Array
 from .._checks.limits import MAX_NODES
 from .._checks.options import check_integer
 from .._checks.tensors import to_array
 from .._graph import Graph
+from .._runtime.arrays import Array
 from ..nn import RSFLabelPropagation
 
 # An affinity that was computed both ways round differs by rounding.

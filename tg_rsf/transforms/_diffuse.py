@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._checks.diffusion import check_hops_or_time
 from .._checks.options import check_flag
-from .._diffusion import diffuse
-from .._docstrings import shares_arguments
+from .._jobs.diffusion import check_hops_or_time, diffuse
+from .._runtime.docstrings import shares_arguments
 from ._hetero_view import open_view
 from ._propagate import RSFPropagate
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name

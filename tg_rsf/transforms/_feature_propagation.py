@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._checks.edges import as_edges
-from .._checks.known import check_fill_value, warn_of_default_fill
+from .._checks.known import warn_of_default_fill
 from .._checks.tensors import as_tensor, to_array
-from .._docstrings import shares_arguments
 from .._graph import Graph, GraphLike, refuse_learned_weights, snapshot
-from .._interpolation import interpolate, root_degrees
-from .._torch.labels import as_entry_mask
+from .._jobs.interpolation import check_fill_value, interpolate, root_degrees
+from .._runtime.docstrings import shares_arguments
+from .._torch.masks import as_entry_mask
 from ._hetero_view import open_view
 from ._propagate import RSFPropagate
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name

@@ -9,27 +9,32 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 from torch_geometric.transforms import BaseTransform
 
-from .._backends.executor import Executor
-from .._checks.gdc import (
+from .._checks.limits import MAX_MAGNITUDE
+from .._checks.options import check_flag, check_real
+from .._graph import snapshot
+from .._jobs.pagerank import (
+    LEAST_VALUE,
+    Diffusion,
     DiffusionOptions,
+    PageRank,
+    Rows,
+    Selection,
     SparsificationOptions,
     check_choice,
     check_diffusion,
     check_edge_attr,
+    check_invertible,
     check_sparsification,
+    concatenate,
+    gdc,
+    require_room_for_edges,
 )
-from .._checks.limits import MAX_MAGNITUDE
-from .._checks.options import check_flag, check_real
-from .._checks.rows import check_invertible, require_room_for_edges
-from .._docstrings import shares_arguments
-from .._graph import snapshot
-from .._methods import gdc
-from .._methods.push import LEAST_VALUE, Diffusion, PageRank, Rows, Selection, concatenate
-from .._options import describe
-from .._pagerank import weight_dtype
+from .._jobs.smoothing import smooth
 from .._problem.topology import Topology
-from .._smoothing import smooth
-from .._torch.convert import new_executor
+from .._runtime.docstrings import shares_arguments
+from .._runtime.executor import Executor
+from .._torch.attributes import describe
+from .._torch.convert import new_executor, weight_dtype
 
 _NORMALIZATIONS = ["sym", "col", "row"]
 _SPARSE_DEGREE = 4

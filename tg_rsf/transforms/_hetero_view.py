@@ -8,11 +8,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch_geometric.data import Data, HeteroData
 
-from .._checks.labels import as_labels, check_same_categories, count_categories
-from .._checks.relations import choose_relations, naming
-from .._hetero import Features, HeteroGraph
-from .._labels import known_entries, seed_scores
-from .._torch.labels import as_entry_mask
+from .._jobs.hetero import Features, HeteroGraph, choose_relations, naming
+from .._jobs.labels import (
+    as_labels,
+    check_same_categories,
+    count_categories,
+    known_entries,
+    seed_scores,
+)
+from .._torch.masks import as_entry_mask
 from ._transform import DEFAULT_WEIGHT, Transform, View, write_nodes
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._docstrings import shares_arguments
-from .._labels import LabelOptions, label_scores
+from .._jobs.labels import LabelOptions, label_scores
+from .._runtime.docstrings import shares_arguments
 from ..nn import RSFLabelPropagation as LabelLayer
 from ._hetero_view import open_view
 from ._propagate import RSFPropagate

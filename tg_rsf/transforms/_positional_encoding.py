@@ -10,14 +10,13 @@ from torch import Tensor
 from .._checks.limits import MIN_MAGNITUDE
 from .._checks.options import check_flag, check_num_forests, check_real
 from .._checks.strength import check_solvable
-from .._docstrings import shares_arguments
 from .._graph import snapshot
-from .._methods.encoding import return_probabilities
+from .._jobs.diagonal import return_probabilities
+from .._jobs.smoothing import smooth
 from .._problem.system import Teleport
-from .._smoothing import smooth
-from .._torch.cache import GraphCache
-from .._torch.convert import new_executor, seed_tensor
-from .._torch.doubles import on_device
+from .._runtime.docstrings import shares_arguments
+from .._torch.convert import new_executor, on_device, seed_tensor
+from .._torch.slot import GraphCache
 from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, check_name
 
 _ALPHAS = (0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)

@@ -6,12 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from .._checks.edges import as_edges
-from .._docstrings import shares_arguments
 from .._graph import Graph
-from .._propagation import Operator, choose_operator
-from .._relays import smooth_features
-from .._smoothing import smooth
-from .._torch.cache import GraphCache
+from .._jobs.hetero import smooth_features
+from .._jobs.smoothing import smooth
+from .._runtime.docstrings import shares_arguments
+from .._torch.propagate import Operator, choose_operator
+from .._torch.slot import GraphCache
 from ._hetero_view import open_view
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
 

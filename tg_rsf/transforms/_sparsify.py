@@ -10,15 +10,13 @@ from torch_geometric import EdgeIndex
 from torch_geometric.data import Batch, HeteroData
 from torch_geometric.typing import SparseTensor
 
-from .._backends.caller import warn
 from .._checks.edges import Edges, as_edges
 from .._checks.options import check_num_forests
-from .._docstrings import shares_arguments
-from .._methods.sparsify import sparsify
-from .._resistance import check_conductances, graph_and_columns, refuse_directed
-from .._smoothing import smooth
-from .._torch.convert import new_executor, seed_tensor
-from .._torch.doubles import on_device
+from .._jobs.resistance import check_conductances, graph_and_columns, refuse_directed, sparsify
+from .._jobs.smoothing import smooth
+from .._runtime.caller import warn
+from .._runtime.docstrings import shares_arguments
+from .._torch.convert import new_executor, on_device, seed_tensor
 from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, choose_edge_type
 
 _FORESTS = 64

@@ -10,11 +10,10 @@ from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import BaseTransform
 
 from .._checks.features import as_features
-from .._checks.relations import check_edge_type
-from .._hetero import Features
-from .._labels import known_entries, seed_scores
-from .._options import SamplingOptions
-from .._torch.labels import as_entry_mask
+from .._jobs.hetero import Features, check_edge_type
+from .._jobs.labels import known_entries, seed_scores
+from .._torch.attributes import SamplingOptions
+from .._torch.masks import as_entry_mask
 
 EdgeType = tuple[str, str, str] | str
 EdgeTypes = EdgeType | Sequence[EdgeType] | Mapping[EdgeType, float]

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends.base import Array, Backend, DType, Terms
-from ..._backends.executor import Executor
-from ..._backends.numba.backend import EMPTY, NumbaBackend, ScaledMatrix
-from ..._backends.numba.panels import as_panel
+from ..._linalg.backend import Backend, Terms
+from ..._linalg.numba_backend import EMPTY, NumbaBackend, ScaledMatrix
+from ..._runtime.arrays import Array, DType
+from ..._runtime.executor import Executor
+from ..._runtime.panels import as_panel
 from .._tasks import Inline, Task, each
 from .groups import Groups
 from .mail import Inbox

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from ..._backends.base import Array
+from ..._runtime.arrays import Array
 from .._tasks import Task, each
 from .mail import Inbox, Outbox, by_owner, deliver, joined, send
 from .partition import Block, SplitGraph

@@ -6,11 +6,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..._backends.base import Array, Correction, DType
+from ..._linalg.backend import Correction
 from ..._linalg.operator import Iterates, LinearOperator
-from ..._methods.estimator import estimate_block
-from ..._methods.plan import Plan, make_plan
+from ..._runtime.arrays import Array, DType
 from ..._sampling.forest_set import ForestSet
+from ..._solve.estimator import estimate_block
+from ..._solve.plan import Plan, make_plan
 from ..._torch.convert import like_features
 from .._inputs import Request, checked_matrix, origin_of
 from .._tasks import Chunk, Job, Task

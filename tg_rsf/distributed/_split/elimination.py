@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends.base import Array
-from ..._backends.numba.kernels import elimination as kernels
 from ..._problem.elimination import initial_state
+from ..._problem.kernels import elimination as kernels
+from ..._runtime.arrays import Array
 from .._tasks import Inline, Task, each
 from .mail import Inbox, Outbox, joined, kept, note
 from .partition import Block, SplitGraph

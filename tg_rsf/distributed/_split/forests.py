@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.base import Array
-from ..._backends.numba.kernels import wilson
-from ..._backends.numba.kernels.arrows import Walk
-from ..._backends.numba.kernels.crossings import pop_stretches
+from ..._runtime.arrays import Array
+from ..._sampling.kernels import wilson
+from ..._sampling.kernels.arrows import Walk
 from ..._sampling.streams import derive_seed
 from ..._sampling.wilson import Forest, WalksTooLongError, pop_cycles
 from .._tasks import Task, each, until_cancelled
+from .crossings import pop_stretches
 from .mail import Inbox, Outbox, by_owner, deliver
 from .partition import Block, SplitGraph
 from .pointers import jump

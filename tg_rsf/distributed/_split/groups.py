@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends.base import Array
-from ..._backends.numba.kernels import transfer
-from ..._backends.numba.panels import as_panel
+from ..._linalg.kernels import transfer
+from ..._runtime.arrays import Array
+from ..._runtime.panels import as_panel
 from .._tasks import Inline, Task, each
 from .mail import Inbox, Outbox, by_owner, deliver, joined, kept, note, reverse, send
 from .partition import Block, SplitGraph

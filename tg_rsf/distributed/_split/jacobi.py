@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends.base import Array, DType, Terms
-from ..._backends.numba.panels import as_panel
+from ..._linalg.backend import Terms
 from ..._linalg.jacobi import JacobiOperator
 from ..._linalg.operator import Columns, Iterates, LinearOperator
+from ..._runtime.arrays import Array, DType
+from ..._runtime.panels import as_panel
 from .._tasks import Task, each
 from .backend import DaskBackend, Parts, local_backend, vector
 from .partition import Block, SplitGraph

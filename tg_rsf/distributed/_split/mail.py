@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends.base import Array
+from ..._runtime.arrays import Array
 from .._tasks import Inline, Job, Task, each
 
 Routes = Sequence[Iterable[int]]

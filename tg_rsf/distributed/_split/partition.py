@@ -8,21 +8,14 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from ..._backends.base import Array
-from ..._backends.numba.kernels.arrays import Csr
-from ..._checks.edges import (
-    as_edges,
-    check_ids,
-    check_symmetry,
-    check_weights,
-    symmetry_tolerance,
-)
+from ..._checks.edges import as_edges, check_ids, check_symmetry, check_weights, symmetry_tolerance
 from ..._checks.limits import MAX_EDGES
 from ..._checks.strength import check_solvable
 from ..._checks.tensors import counting_from, to_array
 from ..._problem import csr
 from ..._problem.system import Strength, System, build_system
 from ..._problem.topology import Topology
+from ..._runtime.arrays import Array, Csr
 from .._inputs import stand_in, starts
 from .._tasks import Chunk, Job, Task, each
 from .mail import Inbox, Outbox, Routes, by_owner, deliver, send

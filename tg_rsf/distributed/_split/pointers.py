@@ -6,7 +6,7 @@ blocks. A pointer is another slot, or `~root` once the end of its path is known.
 
 import numpy as np
 
-from ..._backends.base import Array
+from ..._runtime.arrays import Array
 from .._tasks import Job, Task, each
 from .mail import Inbox, Outbox, by_owner, deliver, joined, kept, reverse, send
 

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends.base import DOUBLE, Array, Terms
+from ..._linalg.backend import Terms
 from ..._linalg.operator import LinearOperator
 from ..._linalg.schur import CoarseRows, coarse_rows
+from ..._runtime.arrays import DOUBLE, Array
 from .._tasks import Task, each
 from .backend import DaskBackend, Parts, local_step, vector
 from .elimination import find_fine

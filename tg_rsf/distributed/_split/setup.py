@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._backends.base import DOUBLE, Array, Terms
 from ..._checks.strength import stranded_error
+from ..._linalg.backend import Terms
 from ..._linalg.conditioning import (
     ConvergenceError,
     Summary,
@@ -15,7 +15,8 @@ from ..._linalg.conditioning import (
 from ..._linalg.krylov import KrylovPanels
 from ..._linalg.operator import Iterates
 from ..._linalg.probes import SIGN_LANES, peak_after, random_signs, with_stiffest_region
-from ..._problem.lazy import lazy
+from ..._runtime.arrays import DOUBLE, Array
+from ..._runtime.lazy import lazy
 from ..._sampling.wilson import WalksTooLongError, draw_budget
 from .._tasks import Task, each
 from .backend import DaskBackend, Parts

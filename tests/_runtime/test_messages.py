@@ -1,0 +1,208 @@
+"""Warnings, advice, the progress bar and the memory guard."""
+
+import io
+import multiprocessing
+import subprocess
+import sys
+import textwrap
+import warnings
+
+import pytest
+import torch
+from reference import dense_smooth, gaussian, grid_edges, path_edges
+from sklearn.neighbors import kneighbors_graph
+from torch_geometric.data import Data
+from torch_geometric.utils import to_undirected
+
+import tg_rsf
+from tg_rsf._checks import limits
+from tg_rsf._runtime import executor, progress
+from tg_rsf.nn import RSFLabelPropagation, RSFPropagate
+from tg_rsf.transforms import RSFFeaturePropagation
+
+PATH = to_undirected(path_edges(6))
+GAPS = torch.tensor([[280.0, torch.nan]]).repeat(6, 1)
+
+
+def maybe_compiled(function, compiled):
+    torch._dynamo.reset()
+    return torch.compile(function, fullgraph=True, backend="aot_eager") if compiled else function
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_batch_in_the_place_of_the_nodes_warns(compiled):
+    with pytest.warns(UserWarning, match="node_dim=-2") as heard:
+        maybe_compiled(RSFPropagate(alpha=0.1), compiled)(gaussian(9, 6, 2), PATH)
+    assert __file__ in [warning.filename for warning in heard]
+
+
+def test_a_batch_in_other_shapes_and_at_other_entry_points():
+    layer = RSFPropagate(alpha=0.1)
+    assert layer.node_dim == 0
+    with pytest.warns(UserWarning, match="node_dim=-2"):
+        layer(gaussian(6, 6, 2), PATH)
+    with pytest.warns(UserWarning, match=r"movedim\(-2, 0\)"):
+        tg_rsf.smooth(gaussian(9, 6, 2), PATH)
+    for call in (
+        lambda: layer(gaussian(4, 6, 2), PATH),
+        lambda: layer(gaussian(9, 6, 2), tg_rsf.Graph(PATH)),
+        lambda: layer(gaussian(9, 6, 2), torch.eye(6).to_sparse()),
+        lambda: tg_rsf.Smoother(PATH)(gaussian(9, 6, 2)),
+    ):
+        with pytest.raises(ValueError, match="node_dim=-2"):
+            call()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_no_warning_where_the_user_has_chosen_or_all_is_well():
+    for dim in (0, -2):
+        RSFPropagate(node_dim=dim)(gaussian(9, 6, 2), PATH)
+    RSFPropagate()(gaussian(6, 8, 2), PATH)
+    RSFPropagate()(gaussian(9, 4, 2), PATH)
+    torch.vmap(lambda x: tg_rsf.smooth(x, PATH, seed=0))(gaussian(6, 9, 2))
+    tg_rsf.interpolate(GAPS, ~GAPS.isnan(), PATH, fill_value=0.0)
+    tg_rsf.interpolate(GAPS[:, 0], [2], PATH)
+    RSFFeaturePropagation(fill_value=0.0)(Data(x=GAPS, edge_index=PATH))
+
+
+@pytest.mark.parametrize(
+    "fill",
+    [
+        lambda x: tg_rsf.interpolate(x, ~x.isnan(), PATH),
+        lambda x: maybe_compiled(tg_rsf.interpolate, True)(x, ~x.isnan(), PATH),
+        lambda x: RSFFeaturePropagation()(Data(x=x, edge_index=PATH)).x,
+        lambda x: RSFFeaturePropagation(normalization="sym")(Data(x=x, edge_index=PATH)).x,
+    ],
+    ids=["function", "compiled", "transform", "sym"],
+)
+def test_zeros_by_default_come_with_a_warning(fill):
+    with pytest.warns(UserWarning, match=r"reaches 6 entries.*\(first: 1\).*fill_value"):
+        assert torch.equal(fill(GAPS), GAPS.nan_to_num())
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_warnings_point_at_the_callers_line_and_obey_filters(monkeypatch, large):
+    if large:
+        monkeypatch.setattr(executor, "_LONG_KERNEL_SIZE", 0)
+    transform, data = RSFFeaturePropagation(), Data(x=GAPS, edge_index=PATH)
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("default")
+        for _ in range(2):
+            line, _ = sys._getframe().f_lineno, transform(data)
+        assert [(warning.filename, warning.lineno) for warning in heard] == [(__file__, line)]
+        warnings.filterwarnings("error", module=__name__)
+        with pytest.raises(UserWarning):
+            transform(data)
+
+
+def test_the_advice_on_one_way_edges_gives_each_case_its_answer():
+    points = gaussian(12, 2)
+    nearest = kneighbors_graph(points, 3)
+    cases = r"stored once.*sampled subgraph.*users and items.*kneighbors_graph: pass its transpose"
+    with pytest.raises(ValueError, match=cases):
+        tg_rsf.exact(points, nearest)
+    smoothed = tg_rsf.exact(points, nearest.T, q=1.0, directed=True)
+    torch.testing.assert_close(4 * smoothed, points + torch.from_numpy(nearest @ smoothed.numpy()))
+
+
+class Model(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = RSFPropagate(alpha=0.1)
+
+    def forward(self, x, edge_index):
+        return self.layer(x, edge_index)
+
+
+def smooth_it(x, edge_index):
+    return tg_rsf.smooth(x, edge_index)
+
+
+def test_torchscript_names_its_successor():
+    x, labels = gaussian(6, 2), RSFLabelPropagation()
+    for call in (
+        lambda: torch.jit.script(Model()),
+        lambda: torch.jit.script(labels),
+        lambda: torch.jit.script(smooth_it),
+        lambda: torch.jit.trace(Model(), (x, PATH)),
+        lambda: torch.jit.trace(smooth_it, (x, PATH)),
+        lambda: torch.jit.trace(lambda y: labels.predict(y, PATH), torch.arange(6)),
+    ):
+        with pytest.raises(RuntimeError, match=r"torch\.export"):
+            call()
+    torch.testing.assert_close(tg_rsf.exact(x, PATH), dense_smooth(x, PATH))
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_the_bar_waits_can_be_turned_off_and_needs_a_terminal(monkeypatch):
+    def shows_bar(stream=Terminal, **options):
+        monkeypatch.setattr(sys, "stderr", stream())
+        tg_rsf.smooth(gaussian(100), grid_edges(10), directed=False, **options)
+        return "\rtg_rsf" in (sys.stderr.getvalue() if sys.stderr else "")
+
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 1e9)
+    assert not shows_bar()
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0.0)
+    assert shows_bar()
+    assert shows_bar(tol=1e-3)
+    assert not shows_bar(progress=False)
+    assert not shows_bar(io.StringIO)
+    assert not shows_bar(lambda: None)
+
+
+def test_compilation_gets_one_line_and_no_bar(monkeypatch):
+    numba = pytest.importorskip("numba")
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress._COMPILATION, "announced", False)
+
+    def compile_something(shown):
+        job = executor.Executor(progress=shown)
+        job.progress._start -= 60
+        job.run(lambda: (numba.njit(lambda: 1)(), job.progress.advance()), 0)
+        return sys.stderr.getvalue()
+
+    assert compile_something(False) == ""
+    assert compile_something(True) == compile_something(True)
+    assert sys.stderr.getvalue() == "tg_rsf: compiling kernels, which later runs will reuse.\n"
+
+
+@pytest.mark.skipif("spawn" not in multiprocessing.get_all_start_methods(), reason="cannot spawn")
+def test_the_bar_leaves_no_thread_and_fixes_no_start_method():
+    script = f"""
+        import multiprocessing, runpy, sys, threading
+        module = runpy.run_path({progress.__file__!r})
+        sys.stderr.isatty = lambda: True
+        bar = module["Progress"](True)
+        bar._start -= 60
+        bar.advance()
+        bar.close()
+        assert threading.active_count() == 1
+        multiprocessing.set_start_method("spawn")
+    """
+    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert b"tg_rsf: 1it" in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/jobs/one", {"jobs/one/memory.max": "max", "jobs/memory.max": 2**26}),
+        ("0::/", {"memory.max": 2**26}),
+        ("4:memory:/docker/unseen", {"memory/memory.limit_in_bytes": 2**26}),
+    ],
+)
+def test_the_memory_guard_reads_control_groups(monkeypatch, tmp_path, line, files):
+    for name, content in {"own": f"3:cpu:/\n{line}", **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "_CGROUP_ROOT", tmp_path)
+    with pytest.raises(ValueError, match=r"0\.12 GiB, and this container or job may use 0\.06 GiB"):
+        tg_rsf.Graph(PATH, num_nodes=2**20)
+    assert tg_rsf.Graph(PATH, num_nodes=300_000).num_nodes == 300_000

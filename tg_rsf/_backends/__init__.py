@@ -1,1 +1,0 @@
-"""Where panels live, and what runs the loops over their rows."""

@@ -1,1 +1,0 @@
-"""The backend of one machine: NumPy arrays, compiled kernels and threads."""

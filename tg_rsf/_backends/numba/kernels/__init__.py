@@ -1,1 +1,0 @@
-"""The hot loops. They take plain arrays, trust them, and fill preallocated outputs."""

@@ -1,1 +1,0 @@
-"""The backend whose panels are tensors, on any device."""

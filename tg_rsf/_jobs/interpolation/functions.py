@@ -1,0 +1,107 @@
+"""Filling in unknown values from known ones."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks.features import as_features
+from ..._checks.options import Options, check_max_iter, check_options
+from ..._graph import GraphLike
+from ..._problem.topology import Topology
+from ..._runtime.docstrings import shares_arguments
+from ..._torch.call import Smoothing
+from ..._torch.masks import as_entry_mask
+from ..._torch.ops import run_call
+from ..._torch.propagate import bind
+from ..._torch.torchscript import not_scriptable
+from ..smoothing import smooth
+from .checks import check_fill_value
+
+
+@shares_arguments(smooth)
+@not_scriptable
+def interpolate(
+    x: Tensor,
+    known: Tensor,
+    edge_index: GraphLike,
+    edge_weight: Tensor | None = None,
+    *,
+    fill_value: float | None = None,
+    num_forests: int | None = None,
+    steps: int | None = None,
+    estimator: str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    directed: bool | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Tensor:
+    """Fill in unknown values: an unbiased estimate of the harmonic extension of the known ones.
+
+    In that extension each unknown value is the weighted mean of its neighbours' values. On an
+    undirected graph it is the z that minimises zᵀ L z, and equals x where x is known. Each node
+    takes the value of its root, in a forest rooted at the known nodes, and sparse products then
+    remove most of the noise. The defaults aim at an error of about 1% in each column's 2-norm.
+
+    Gradients reach the known entries of `x`, and `edge_weight`.
+
+    Args:
+        x: Features with the nodes first. Unknown entries may hold anything, NaN included.
+        known: A boolean for each node or for each entry of `x`, or the ids of the known nodes.
+        fill_value: The result where no path leads from a known value. It may be NaN. The default
+            is 0, with a warning if it is used. Such entries have no influence on others, even on a
+            directed graph.
+        num_forests: How many forests to average. The default is 1, or 8 if `steps` is given.
+        steps: Twice this many sparse products follow the forests, and none precede them. The
+            default depends on the graph and on `known`, never on `x`.
+        estimator: Has no effect: a tree holds one known node, so the two estimators agree.
+        max_iter: With `tol`, the most sparse products. The default is at least 3,000.
+
+    Returns:
+        A tensor of the shape, dtype and device of `x`, with the known entries unchanged. Integers
+        give torch's default dtype.
+
+    Examples:
+        >>> import torch, tg_rsf
+        >>> path = torch.tensor([[0, 1, 2], [1, 2, 3]])
+        >>> x = torch.tensor([3.0, torch.nan, torch.nan, 9.0, torch.nan])
+        >>> tg_rsf.interpolate(x, ~x.isnan(), path, fill_value=-1, directed=False, seed=0).round()
+        tensor([ 3.,  5.,  7.,  9., -1.])
+    """
+    # Both estimators are the same here, so "tree" is as good on a directed graph.
+    estimator = None if estimator == "tree" else estimator
+    options = check_options(num_forests, steps, estimator, tol, directed, progress)
+    if (limit := check_max_iter(max_iter)) is not None:
+        if options.solver is None:
+            raise ValueError(
+                "'max_iter' limits the solver, which runs only with 'tol'. Pass 'tol' too, or set "
+                "the work of the estimate by 'steps'."
+            )
+        options = replace(options, solver=replace(options.solver, max_iter=limit))
+    fill = 0.0 if fill_value is None else check_fill_value(fill_value)
+    x, smoothing = as_features(x), Smoothing(0.0, fill_value=fill, default_fill=fill_value is None)
+    known = as_entry_mask(known, x, "known")
+    return extend(x, known, edge_index, edge_weight, smoothing, options, seed)
+
+
+def extend(
+    x: Tensor,
+    known: Tensor,
+    edge_index: GraphLike,
+    edge_weight: Any,
+    smoothing: Smoothing,
+    options: Options,
+    seed: Any,
+) -> Tensor:
+    """Interpolate checked features, from a mask that broadcasts to them."""
+    tensors, call = bind(x, edge_index, edge_weight, (smoothing, None), options, seed, known=known)
+    return torch.where(known, x, run_call(torch.where(known, x, 0), tensors, call))
+
+
+def root_degrees(topology: Topology, x: Tensor) -> Tensor:
+    """D^½, with the loops, to scale `x` by. It has at least single precision."""
+    root = torch.from_numpy(topology.to_user_order(topology.degree + topology.loops)).sqrt()
+    root = root.to(x.device, torch.promote_types(x.dtype, torch.float32))
+    return root.view((len(x),) + (1,) * (x.dim() - 1))

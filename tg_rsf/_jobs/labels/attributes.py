@@ -1,0 +1,49 @@
+"""The options that the layer and the transform for labels share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..._checks.options import check_flag
+from ..._runtime.caller import warn
+from ..._torch.attributes import SamplingOptions
+from ..._torch.propagate import Operator
+from .checks import check_num_classes
+from .scores import PLAIN, Variant, label_operator
+
+
+class LabelOptions(SamplingOptions):
+    """The options of label propagation."""
+
+    _local = True
+    # For pickles from before these options.
+    leave_one_out = keep_labels = balance = False
+
+    def _set_labelling(self, alpha: Any, mu: Any, sigma: float, num_classes: int | None) -> None:
+        label_operator(alpha, mu, sigma)
+        self.alpha = 0.9 if alpha is None and mu is None else alpha
+        self.mu, self.sigma, self.num_classes = mu, sigma, check_num_classes(num_classes)
+
+    def _set_variant(self, leave_one_out: bool, keep_labels: bool, balance: bool) -> None:
+        self.leave_one_out = check_flag(leave_one_out, "leave_one_out")
+        self.keep_labels = check_flag(keep_labels, "keep_labels")
+        self.balance = check_flag(balance, "balance")
+        if self.leave_one_out and self.keep_labels:
+            raise ValueError(
+                "Both 'leave_one_out' and 'keep_labels' are True, but a node cannot both ignore "
+                "its label and keep it. Pass one."
+            )
+        if self.keep_labels and (self.alpha != 0.9 or self.sigma != 0.5):
+            warn("'alpha', 'mu' and 'sigma' have no effect with keep_labels=True. Leave them out.")
+
+    def _operator(self) -> Operator:
+        return label_operator(self.alpha, self.mu, self.sigma)
+
+    def _variant(self, find_known: Callable[[], Tensor], leave_one_out: bool = False) -> Variant:
+        """The callable gives `known_entries`, which the plain scores do without."""
+        flags = self.leave_one_out or leave_one_out, self.keep_labels, self.balance
+        return Variant(find_known(), *flags) if any(flags) else PLAIN
+
+    def _describe(self, **defaults: Any) -> str:
+        return super()._describe(**defaults, leave_one_out=False, keep_labels=False, balance=False)

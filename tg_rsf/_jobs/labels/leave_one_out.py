@@ -1,0 +1,73 @@
+"""Label scores in which no node sees its own label, and their gradients."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks.options import Options
+from ..._checks.tensors import to_array
+from ..._graph import GraphLike
+from ..._torch.convert import as_matrix
+from ..._torch.ops import run_call
+from ..._torch.propagate import Operator, SeedBits, bind
+from ..._torch.slot import GraphCache
+from .checks import check_column_solves
+from .folds import leave_one_out
+
+_GRADIENT_FOLDS = 4
+# The backward pass holds a few matrices of nodes by labels.
+_MOST_ENTRIES_BY_COLUMNS = 4_000_000
+
+
+@torch.compiler.disable
+def without_own_labels(
+    seeds: Tensor,
+    labelled: Tensor,
+    edge_index: GraphLike,
+    edge_weight: Any,
+    operator: Operator,
+    options: Options,
+    seed: SeedBits,
+    cache: GraphCache | None,
+) -> Tensor:
+    """The scores, with the rows of the `labelled` nodes taken from the other labels alone."""
+    tensors, call = bind(seeds, edge_index, edge_weight, operator, options, seed, cache)
+    scores, nodes = run_call(seeds, tensors, call), np.flatnonzero(to_array(labelled))
+    if not (nodes.size and seeds.numel()):
+        return scores
+    prepared, bits = call.operator(len(seeds), tensors), int(seed.bits)
+    if options.solver:
+        check_column_solves(nodes.size, prepared.setup.summary.size)
+    labels, ids = as_matrix(seeds)[nodes], torch.from_numpy(nodes).to(seeds.device)
+    found = call.run(lambda executor: leave_one_out(prepared, nodes, labels, bits, executor))
+    rows = torch.from_numpy(found).to(scores.dtype).to(scores.device)
+    if scores.requires_grad:
+        # Either has the same mean as the rows, and so lends its gradient.
+        spread = partial(run_call, tensors=tensors, call=call)
+        if len(ids) * len(seeds) <= _MOST_ENTRIES_BY_COLUMNS:
+            fitted = _fit_by_columns(spread, seeds, ids)
+        else:
+            fitted = _cross_fit(spread, seeds, bits)[ids]
+        rows = rows + (fitted - fitted.detach())
+    return scores.index_copy(0, ids, rows)
+
+
+def _fit_by_columns(spread: Callable[[Tensor], Tensor], seeds: Tensor, ids: Tensor) -> Tensor:
+    """The rows `ids` from each other's labels, with a column of K for each."""
+    own = torch.eye(len(ids), dtype=seeds.dtype, device=seeds.device)
+    units = seeds.new_zeros(len(seeds), len(ids)).index_copy(0, ids, own)
+    return (spread(units)[ids] * (1 - own)) @ seeds[ids]
+
+
+def _cross_fit(spread: Callable[[Tensor], Tensor], seeds: Tensor, seed: int) -> Tensor:
+    """Each row from the labels outside its random fold, scaled up to be unbiased."""
+    generator = torch.Generator().manual_seed(seed)
+    fold = torch.randint(_GRADIENT_FOLDS, (len(seeds), 1), generator=generator, device="cpu")
+    is_own = (fold == torch.arange(_GRADIENT_FOLDS, device="cpu"))[..., None].to(seeds.device)
+    columns = seeds[:, None] * is_own
+    by_fold = spread(columns.flatten(1)).view_as(columns)
+    return (by_fold * ~is_own).sum(dim=1) / (1 - 1 / _GRADIENT_FOLDS)

@@ -1,0 +1,113 @@
+"""The arguments of graph diffusion convolution, in the form that PyG's GDC takes them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..._checks.limits import MAX_MAGNITUDE, MAX_NODES, MIN_MAGNITUDE
+from ..._checks.options import check_integer, check_real
+from ..._checks.strength import check_alpha
+from ..._checks.tensors import as_tensor, first_bad, to_array
+from ..._runtime.arrays import Array
+from .checks import check_eps
+
+_MOST_TERMS = 10_000
+# Each method's keys: those that it needs, and those that it takes besides.
+_DIFFUSIONS = {
+    "ppr": (["alpha"], ["eps"]),
+    "heat": (["t"], ["eps"]),
+    "coeff": (["coeffs"], ["eps"]),
+}
+_SPARSIFICATIONS = {"topk": (["k", "dim"], []), "threshold": ([], ["eps", "avg_degree"])}
+
+
+class DiffusionOptions(NamedTuple):
+    """One of `alpha`, `t` and `coeffs`, and the tolerance if it is given."""
+
+    eps: float | None
+    alpha: float | None = None
+    t: float | None = None
+    coeffs: Array | None = None
+
+
+class SparsificationOptions(NamedTuple):
+    """One of `k`, `threshold` and `avg_degree`; the others are zero."""
+
+    k: int = 0
+    dim: int = 0
+    threshold: float = 0.0
+    avg_degree: float = 0.0
+
+
+def check_choice(value: Any, name: str, choices: list[Any]) -> Any:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} is {value!r}. Pass one of {choices}.")
+    return value
+
+
+def _method(options: Any, name: str, methods: Mapping[str, tuple[list[str], list[Any]]]) -> str:
+    if not isinstance(options, Mapping):
+        raise TypeError(f"'{name}' is {options!r}. Pass a dict with a 'method'.")
+    method = check_choice(options.get("method"), f"The 'method' of '{name}'", list(methods))
+    needed, optional = methods[method]
+    if missing := [key for key in needed if key not in options]:
+        raise ValueError(f"'{name}' lacks {missing[0]!r}, which {method!r} needs. Add it.")
+    if unknown := [key for key in options if key not in ["method", *needed, *optional]]:
+        raise ValueError(
+            f"'{name}' has {unknown[0]!r}, but {method!r} takes only {needed + optional}. "
+            "Leave it out."
+        )
+    return method
+
+
+def check_diffusion(options: Any) -> DiffusionOptions:
+    method = _method(options, "diffusion_kwargs", _DIFFUSIONS)
+    eps = None if options.get("eps") is None else check_eps(options["eps"])
+    if method == "ppr":
+        return DiffusionOptions(eps, alpha=check_alpha(options["alpha"]))
+    if method == "heat":
+        return DiffusionOptions(eps, t=check_real(options["t"], "t", 0, _MOST_TERMS))
+    coeffs = to_array(as_tensor(options["coeffs"], "coeffs")).astype(np.float64)
+    in_range = (np.abs(coeffs) < MAX_MAGNITUDE).all() and coeffs.max(initial=0) > MIN_MAGNITUDE
+    if coeffs.ndim != 1 or coeffs.size > _MOST_TERMS or not in_range:
+        raise ValueError(
+            f"'coeffs' is {np.array2string(coeffs, threshold=8)}. Pass a list of 1 to "
+            f"{_MOST_TERMS:,} finite numbers, at least one of them positive."
+        )
+    return DiffusionOptions(eps, coeffs=coeffs)
+
+
+def check_edge_attr(edge_attr: Any) -> Tensor:
+    """GDC takes its weights from `edge_attr`, which may well hold something else."""
+    weight, way_out = as_tensor(edge_attr, "edge_attr"), "or delete it with 'del data.edge_attr'."
+    if weight.dim() == 0 or weight.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"'edge_attr' has shape {list(weight.shape)}, not one weight for each edge. "
+            f"Keep one column, {way_out}"
+        )
+    values = to_array(weight)
+    if (bad := ~((values >= 0) & np.isfinite(values))).any():
+        raise ValueError(
+            f"'edge_attr' holds {first_bad(values, bad)}, but weights must be finite and at least "
+            f"0. Clamp it, {way_out}"
+        )
+    return weight
+
+
+def check_sparsification(options: Any) -> SparsificationOptions:
+    if _method(options, "sparsification_kwargs", _SPARSIFICATIONS) == "topk":
+        k = check_integer(options["k"], "k", 1, MAX_NODES)
+        return SparsificationOptions(k, check_integer(options["dim"], "dim", 0, 1))
+    if "eps" in options:
+        return SparsificationOptions(
+            threshold=check_real(options["eps"], "eps", MIN_MAGNITUDE, MAX_MAGNITUDE)
+        )
+    if "avg_degree" not in options:
+        raise ValueError(
+            "'sparsification_kwargs' has neither 'eps' nor 'avg_degree'. Add one of them."
+        )
+    return SparsificationOptions(
+        avg_degree=check_real(options["avg_degree"], "avg_degree", 1, MAX_NODES, closed=True)
+    )

@@ -1,0 +1,66 @@
+"""Paths of strong edges between the ends of weak ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+
+from ..._runtime.arrays import Array
+from ..._sampling.wilson import draw_budget
+from .kernels import resistance as kernels
+
+# An edge is weak if a path between its ends has at most this share of its own resistance. Just
+# under a half is best, and leaves alone every edge of a graph with equal weights.
+WEAK = 0.45
+
+
+class Detours(NamedTuple):
+    """The pairs that take their path in a maximum spanning tree, which hangs from the ground.
+
+    `in_cycle` marks edges that are not weak and are sure to be no bridge.
+    """
+
+    pairs: Array
+    parent: Array
+    depth: Array
+    in_cycle: Array
+
+
+def find_detours(first: Array, second: Array, weights: Array, q: Array) -> Detours | None:
+    """Pairs of weight zero always take one. `q` joins each component to the ground."""
+    ground, grounded, edges = q.size, np.flatnonzero(q), weights > 0
+    # With equal weights and a q for all, the ground is the only strong path, and needs no detour.
+    if (
+        edges.all()
+        and weights.min(initial=np.inf) > 2 * WEAK * weights.max(initial=0.0)
+        and q.all()
+    ):
+        return None
+    rows = np.concatenate([first[edges], grounded]).astype(np.int32)
+    columns = np.concatenate([second[edges], np.full(grounded.size, ground)]).astype(np.int32)
+    costs = -np.concatenate([weights[edges], q[grounded]])
+    tree = minimum_spanning_tree(csr_array((costs, (rows, columns)), (ground + 1,) * 2)).tocoo()
+    order, parent = breadth_first_order(tree, ground, directed=False)
+    parent[ground], depth, upward = ground, np.empty(ground + 1, np.uint32), np.zeros(ground + 1)
+    parent = parent.astype(np.uint32)
+    kernels.find_depths(order, parent, depth)
+    with np.errstate(divide="ignore", over="ignore"):
+        upward[np.where(parent[tree.row] == tree.col, tree.row, tree.col)] = -1.0 / tree.data
+        limit = WEAK / weights
+    chosen, used = np.empty(first.size, bool), np.zeros(ground + 1, bool)
+    budget = draw_budget(ground + first.size)
+    if not kernels.choose_detours(
+        first, second, limit, parent, depth, upward, chosen, used, budget
+    ):
+        raise ValueError(
+            "'edge_weight' has many edges of negligible weight between nodes that are far apart, "
+            "whose resistances would take too long to measure. Remove those edges."
+        )
+    if not chosen.any():
+        return None
+    # An edge outside the tree closes a cycle, and one inside it does if a detour runs along it.
+    in_cycle = np.where(
+        parent[first] == second, used[first], (parent[second] != first) | used[second]
+    )
+    return Detours(np.flatnonzero(chosen), parent, depth, in_cycle & ~chosen)

@@ -1,0 +1,1 @@
+"""Compiled loops that reduce a network of resistors, and read resistances from a forest."""

@@ -1,0 +1,167 @@
+"""Unbiased estimates of R(u, v) = (δ_u - δ_v)' (Q + L)⁻¹ (δ_u - δ_v), across every edge at once.
+
+An edge is in a random forest with probability w_uv R(u, v). Counting is noisy, so each forest gives
+the chance of u's arrow given all the other arrows instead. With c_u one over q_u plus u's weight
+to the nodes that are not below it, that is w_uv c_u [v is not below u], and so
+
+    R(u, v) = mean of c_u [v is not below u] + c_v [u is not below v].
+
+If a path of much stronger edges joins u and v, much of that mean comes from forests too rare to be
+seen. But the mean of the flows from u to v through the forests is the electrical current, so the
+voltage is also a sum along any fixed path. Its edge (a, b) adds
+
+    c_a [b is not below a] ([u is below a] - [v is below a]),
+
+less the same with a and b swapped. Weak edges, and pairs that are no edge, take such a detour.
+
+A component with q = 0 is grounded at one node, through which no current then flows. Its trees
+do not depend on that node, but the edges at the root are the noisiest, so each tree is rooted anew
+at one of the heaviest nodes.
+"""
+
+import numpy as np
+
+from ..._problem.system import build_system
+from ..._problem.topology import Topology
+from ..._runtime.arrays import Array
+from ..._runtime.executor import Executor
+from ..._sampling.kernels import wilson
+from ..._sampling.moments import Moments
+from ..._sampling.samples import samples
+from ..._sampling.wilson import WalksTooLongError, pop_cycles, walk_of
+from .bridges import Bridges
+from .detours import find_detours
+from .kernels import resistance as kernels
+from .series import SeriesReduction, undirected_edges
+
+# So far above a node's degree that walks stop there at once.
+_SHORT_CIRCUIT = 1e17
+_NO_NODES = np.empty(0, np.uint32)
+
+
+def _heavy_nodes(topology: Topology, floating: Array) -> tuple[Array, Array, Array]:
+    """Good roots, heaviest first in each `floating` component; and where and how many each has."""
+    component, degree = topology.component, topology.degree
+    heaviest = np.zeros(floating.size)
+    np.maximum.at(heaviest, component, degree)
+    nodes = np.flatnonzero(floating[component] & (2 * degree >= heaviest[component]))
+    nodes = nodes[np.lexsort((-degree[nodes], component[nodes]))].astype(np.uint32)
+    sizes = np.bincount(component[nodes], minlength=floating.size)[floating]
+    return nodes, sizes.cumsum() - sizes, sizes
+
+
+class Network:
+    """A reduced graph's forests, as estimators for its edges and then for some other `pairs`."""
+
+    def __init__(
+        self,
+        reduction: SeriesReduction,
+        q: Array,
+        pairs: tuple[Array, Array] = (_NO_NODES, _NO_NODES),
+    ) -> None:
+        core = reduction.core
+        self._q = q = q[reduction.nodes][core.order]
+        floating, grounded = np.bincount(core.component, q) == 0, q.copy()
+        self._roots = nodes, starts, _ = _heavy_nodes(core, floating)
+        degree = core.degree[nodes[starts]]
+        grounded[nodes[starts]] = np.where(degree > 0, _SHORT_CIRCUIT * degree, 1.0)
+        self._system = build_system(core, core.to_user_order(grounded))
+        self._first = np.concatenate([reduction.first, reduction.rows_of(pairs[0])])
+        self._second = np.concatenate([reduction.second, reduction.rows_of(pairs[1])])
+        self._weights = np.concatenate([reduction.weights, np.zeros(pairs[0].size)])
+        self.size = self._first.size
+        self._detours = find_detours(self._first, self._second, self._weights, self._system.q)
+        if self._detours:
+            self._share_out(floating)
+
+    def _share_out(self, floating: Array) -> None:
+        """Choose who makes up for the detours, so that Foster's sum holds in every forest.
+
+        What the two estimates of the weak edges differ by has mean zero. It goes to the edges
+        that are neither weak nor bridges, in proportion to a lower bound on their resistance.
+        """
+        assert self._detours
+        topology, ends = self._system.topology, (self._first, self._second)
+        self._component = component = topology.component[self._first].astype(np.intp)
+        takes = self._detours.in_cycle & floating[component]
+        bound = np.zeros(self.size)
+        np.divide(1.0, np.minimum(*(topology.degree[end] for end in ends)), bound, where=takes)
+        total = np.bincount(component, self._weights * bound)[component]
+        self._shares = np.divide(bound, total, bound, where=takes)
+
+    def arrows(self, key: np.uint64, executor: Executor) -> Array:
+        arrow, pops, label = (np.empty(self._system.q.size, np.uint32) for _ in range(3))
+        try:
+            wilson.draw_arrows(walk := walk_of(self._system), key, arrow, pops)
+            pop_cycles(walk, key, arrow, pops, label.view(np.int32), executor)
+        except WalksTooLongError:
+            cause = (
+                "'q' is tiny beside the weights. Pass q=0, or a larger 'q'."
+                if self._q.any()
+                else "'edge_weight' spans too many decades, or the graph is very long and thin. "
+                "Clamp the weights, or remove the lightest edges."
+            )
+            raise ValueError(
+                f"The walks that sample a spanning tree would take too long, because {cause}"
+            ) from None
+        kernels.move_roots(*self._roots, ~key, arrow)
+        return arrow
+
+    def in_forest(self, arrow: Array) -> Array:
+        return (arrow.take(self._first) == self._second) | (arrow.take(self._second) == self._first)
+
+    def estimate(self, arrow: Array, out: Array) -> None:
+        span, inverse = np.empty((arrow.size + 1, 2), np.uint32), np.empty(arrow.size + 1)
+        kernels.number_in_preorder(arrow, span)
+        kernels.weigh_exits(self._system.topology.matrix, self._q, span, inverse)
+        kernels.across_edges(self._first, self._second, span, inverse, out)
+        if self._detours:
+            weak, parent, depth, _ = self._detours
+            found, ends = np.empty(weak.size), (self._first[weak], self._second[weak])
+            kernels.along_detours(*ends, parent, depth, span, inverse, found)
+            lost = np.zeros(self._system.topology.num_components)
+            np.add.at(lost, self._component[weak], self._weights[weak] * (out[weak] - found))
+            kernels.add_shares(self._component, self._shares, lost, out)
+            out[weak] = found
+
+    def sample(self, key: np.uint64, out: Array, executor: Executor) -> None:
+        self.estimate(self.arrows(key, executor), out)
+
+
+def estimate_resistances(
+    topology: Topology,
+    q: Array,
+    pairs: tuple[Array, Array],
+    seed: int,
+    count: int,
+    executor: Executor,
+) -> tuple[Array, Array]:
+    """Each pair's resistance and its standard error. `q` and the pairs are by the user's ids."""
+    (first, second), edges, pinned = pairs, undirected_edges(topology), q > 0
+    bridges = None if pinned.any() else Bridges(topology)
+    reduction = SeriesReduction(bridges.remove_from(edges) if bridges else edges, pinned)
+    edge = reduction.find(first, second)
+    bridge = bridges.between(first, second) if bridges else np.zeros(first.size)
+    # Columns of weight zero are no edges, and may span a bridge or even join two components.
+    others = np.flatnonzero((edge < 0) & (bridge == 0) & (first != second))
+    apart = np.zeros(others.size, bool)
+    if others.size:
+        component = topology.to_user_order(topology.component)
+        here, there = component[first[others]], component[second[others]]
+        floating = np.bincount(component, q) == 0
+        apart = (here != there) & (floating[here] | floating[there])
+        pinned[first[others]] = pinned[second[others]] = True
+        reduction = SeriesReduction(edges, pinned)
+        edge = reduction.find(first, second)
+    measured = others[~apart]
+    network = Network(reduction, q, (first[measured], second[measured]))
+    moments = Moments(network.size)
+    for sample in samples(network.sample, network.size, seed, count, executor):
+        moments.add(sample)
+    found, cut = (moments.mean, moments.stderr()), reduction.weights.size
+    of_edges = reduction.extend_resistances(found[0][:cut], found[1][:cut])
+    value, stderr = (np.append(part, 0.0)[edge] for part in of_edges)
+    value[measured], stderr[measured] = found[0][cut:], found[1][cut:]
+    value[others[apart]] = np.inf
+    np.divide(1.0, bridge, out=value, where=bridge > 0)
+    return value, stderr

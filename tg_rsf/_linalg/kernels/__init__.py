@@ -1,0 +1,1 @@
+"""Compiled loops over the rows of panels, and those that factorise a matrix."""

@@ -1,1 +1,0 @@
-"""The estimators and solvers, on checked arrays."""

@@ -1,0 +1,1 @@
+"""Compiled loops that build and reorder a graph."""

@@ -1,0 +1,1 @@
+"""What all other layers run on: compilation, threads, panels, progress, memory and tuning."""

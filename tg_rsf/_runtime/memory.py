@@ -1,0 +1,49 @@
+"""Refuse work that cannot fit in the memory that this process may use."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+# Limits can change while a process runs, and reading them would slow down a smaller request.
+_SMALL_BYTES = 32 << 20
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's control group and its ancestors, in version 1 or 2."""
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents):
+                # A container sees only some of the folders, and no limit reads "max".
+                with suppress(OSError, ValueError):
+                    yield int((_CGROUP_ROOT / controllers / folder / name).read_text())
+
+
+def _memory_limits() -> Iterator[tuple[int, str]]:
+    yield psutil.virtual_memory().total, "this machine has"
+    if sys.platform == "linux":
+        yield from ((limit, "this container or job may use") for limit in _cgroup_limits())
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, in_use in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield max(limit - in_use, 0), "'ulimit' leaves this process"
+
+
+def require_memory(num_bytes: int, what: str, way_out: str) -> None:
+    if num_bytes <= _SMALL_BYTES:
+        return
+    limit, cause = min(_memory_limits())
+    if num_bytes > limit:
+        raise ValueError(
+            f"{what} would take {num_bytes / 2**30:,.2f} GiB, and {cause} "
+            f"{limit / 2**30:,.2f} GiB. {way_out}"
+        )

@@ -1,0 +1,138 @@
+"""Gradients in q, the teleport probability and the weights, from the solution and not its loop."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._linalg.conditioning import ConvergenceError
+from .._linalg.numba_backend import largest_magnitude
+from .._problem import csr
+from .._problem.options import SolverOptions
+from .._problem.system import Strength, Teleport
+from .._problem.topology import Topology
+from .._runtime.arrays import Array
+from .._runtime.executor import Executor
+from .._sampling.streams import Stream, derive_seed
+from .kernels import weight_sensitivities
+from .prepared import PreparedOperator
+
+_TOL_BESIDE_NEGLIGIBLE_Q, _TOL_BESIDE_KNOWN = 1e-4, 1e-6
+_SOLVER_OF_MEANS = SolverOptions(1e-10, 1e-6)
+# Means that hold less of a gradient's squared norm than this do not repay two solves.
+_LEAST_SHARE_OF_MEANS = 0.25
+
+
+def _row_dots(a: Array, b: Array) -> Array:
+    return np.einsum("ij,ij->i", a, b, dtype=np.float64)
+
+
+def both_solutions(
+    prepared: PreparedOperator, x: Array, grad: Array, seed: int, executor: Executor
+) -> tuple[Array, Array]:
+    """The solution z for x and the adjoint solution u for `grad`, neither scaled on its way out.
+
+    Every gradient is a product of the two. So that its mean is the product of their means, each
+    gets forests of its own.
+    """
+    setup, estimator, solver = prepared.setup, prepared.estimator, prepared.solver
+    system, ones = setup.system, np.ones_like(setup.system.q)
+    forward = PreparedOperator(setup.rescaled(system.input_scale, ones), estimator, solver)
+    peak = largest_magnitude(x, executor)
+    z = forward.apply(x, peak, derive_seed(seed, Stream.SOLUTION), executor)
+    if estimator and not solver and setup.summary.has_negligible_q:
+        # Forests give q * u without bias, but u itself is needed, also where q is zero.
+        tol = _TOL_BESIDE_KNOWN if setup.summary.has_known else _TOL_BESIDE_NEGLIGIBLE_Q
+        solver, estimator = SolverOptions(tol, local=estimator.local), None
+    mirror = PreparedOperator(setup.rescaled(ones, system.output_scale), estimator, solver)
+    peak = largest_magnitude(grad, executor)
+    return z, mirror.apply(grad, peak, derive_seed(seed, Stream.ADJOINT), executor, True)
+
+
+def weight_gradient(u: Array, z: Array, edges: Array, directed: bool, of_degree: Array) -> Array:
+    """For each edge j -> i of the list that built the graph, u_i . (z_j - z_i) + of_degree[i]."""
+    source, target = edges
+    out = of_degree[target]
+    weight_sensitivities(u, z, source, target, out)
+    if directed:
+        return out
+    out += of_degree[source]
+    weight_sensitivities(u, z, target, source, out)
+    # Edges stored both ways enter by their mean, and a loop is its own reverse.
+    source, target = edges.astype(np.int64)
+    return np.where(np.isin(source * len(z) + target, target * len(z) + source), out / 2, out)
+
+
+def parameter_gradients(
+    prepared: PreparedOperator,
+    strength: Strength,
+    x: Array,
+    grad: Array,
+    edges: Array | None,
+    seed: int,
+    executor: Executor,
+) -> tuple[Array | float, Array]:
+    """Of a loss with gradient `grad` in the result: in the weights, and each node's in strength."""
+    topology = prepared.setup.system.topology
+    if isinstance(strength, Teleport) and strength.probability == 1:
+        # The map is the identity whatever the weights, and its slope in the probability is I - S.
+        of_strength = _row_dots(grad, x - _normalised_product(topology, strength, x))
+        return 0.0 if edges is None else np.zeros(edges.shape[1]), of_strength
+    rest = edges, seed, executor
+    if topology.directed and not prepared.solver:
+        # A constant is what the steps damp least, and only on an undirected graph does the
+        # estimator take it out. As it has rank one, its part takes two solves of one column.
+        means = _component_means(topology, grad)
+        if _row_dots(means, means).sum() > _LEAST_SHARE_OF_MEANS * _row_dots(grad, grad).sum():
+            solver = PreparedOperator(prepared.setup, None, _SOLVER_OF_MEANS)
+            column = _row_dots(x, means)[:, None]
+            with suppress(ConvergenceError):
+                solved = _gradients(solver, strength, column, np.ones_like(column), *rest)
+                sampled = _gradients(prepared, strength, x, grad - means, *rest)
+                return solved[0] + sampled[0], solved[1] + sampled[1]
+    return _gradients(prepared, strength, x, grad, *rest)
+
+
+def _component_means(topology: Topology, values: Array) -> Array:
+    """The mean of each node's component, in the user's order."""
+    component = topology.to_user_order(topology.component)
+    members = csr_array((np.ones(len(values)), (component, np.arange(len(values)))))
+    means = members @ values / np.bincount(component)[:, None]
+    return means.astype(values.dtype)[component]
+
+
+def _normalised_product(topology: Topology, strength: Teleport, x: Array) -> Array:
+    """S x, for the matrix S that APPNP iterates with."""
+    degree = strength.degree(topology.degree, topology.loops)[:, None]
+    safe, loops = np.where(degree > 0, degree, 1.0), degree - topology.degree[:, None]
+    scaled = (degree > 0) * x[topology.order] / safe**strength.exponent
+    product = csr.to_scipy(topology.matrix) @ scaled + loops * scaled
+    return topology.to_user_order(product / safe ** (1 - strength.exponent))
+
+
+def _gradients(
+    prepared: PreparedOperator,
+    strength: Strength,
+    x: Array,
+    grad: Array,
+    edges: Array | None,
+    seed: int,
+    executor: Executor,
+) -> tuple[Array | float, Array]:
+    system, topology = prepared.setup.system, prepared.setup.system.topology
+    z, u = both_solutions(prepared, x, grad, seed, executor)
+    of_input, of_diagonal = _row_dots(u, x), -_row_dots(u, z)
+    of_strength, of_degree = of_input + of_diagonal, np.zeros(len(x))
+    if isinstance(strength, Teleport):
+        # With odds c: q = c D, and the scales are c D^(1 - exponent) and D^exponent.
+        p, exponent = strength.probability, strength.exponent
+        q, scale_in, scale_out = map(topology.to_user_order, (system.q, *system.scales(False)))
+        of_log_odds = q * of_diagonal + scale_in * of_input
+        of_exponent = scale_out * _row_dots(grad, z) - scale_in * of_input
+        of_degree = (of_log_odds + exponent * of_exponent) / q * (p / (1.0 - p))
+        of_strength = of_log_odds / (p * (1.0 - p))
+        of_strength[system.detached] += _row_dots(grad[system.detached], x[system.detached])
+    if edges is None:
+        return 0.0, of_strength
+    of_weights = weight_gradient(u, z, edges, topology.directed, of_degree)
+    return np.ldexp(of_weights, system.weight_power, out=of_weights), of_strength

@@ -1,0 +1,160 @@
+"""The solve of one block of columns."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linalg.bounds import ErrorBounds, ResultSize
+from .._linalg.certificates import Certificate
+from .._linalg.conditioning import ConvergenceError
+from .._linalg.krylov import KrylovPanels, conjugate_gradients, reduce_residual
+from .._linalg.numba_backend import NumbaBackend
+from .._linalg.operator import Iterates, LocalOperator
+from .._linalg.refinement import refine
+from .._problem.options import SolverOptions
+from .._runtime.arrays import Array, DType, Panel
+
+_RESTARTS = 4
+_SAFE_EXPONENT = 16
+# Leaves room for the rounding of the result, and for the drift of the residual's recurrence.
+_MARGIN = 0.85
+
+
+class Goal:
+    """A block's right-hand side, centred, and the error that its solution may have.
+
+    Lanes far from 1 are scaled, so that their squares stay in range.
+    """
+
+    def __init__(
+        self,
+        operator: LocalOperator,
+        backend: NumbaBackend,
+        panels: list[Panel],
+        size: ResultSize,
+        options: SolverOptions,
+        result: DType,
+    ) -> None:
+        self.operator, self.backend, self._size, self.options = operator, backend, size, options
+        rhs, self._solution = panels[:2]
+        self.rounding = float(np.finfo(result).eps)
+        # A power of two, so that the scaling is exact.
+        exponent = np.frexp(backend.largest(rhs))[1]
+        exponent = np.maximum(exponent, np.finfo(backend.dtype).minexp + 2)
+        self._unit = np.ldexp(1.0, exponent * (np.abs(exponent) > _SAFE_EXPONENT))
+        self._scale(rhs, 1.0 / self._unit)
+        self._input_size = size.of_input(backend, rhs)
+        self.last_allowed, self.error = np.zeros(backend.width), np.full(backend.width, np.inf)
+        self._means = np.zeros((operator.components.mass.size, backend.width))
+        if not options.local and not (operator.directed and operator.transposed):
+            self._means = operator.rhs_means(backend, rhs)
+            operator.remove_means(backend, rhs, self._means)
+
+    def _scale(self, panel: Panel, factors: Array) -> None:
+        if (factors != 1).any():
+            self.backend.axpby(panel, factors, panel, 0.0, panel)
+
+    def allowed(self, fallback: float = 0.0) -> Array:
+        """The error that meets `tol`, or rounding, or `fallback` times the whole result."""
+        spread, whole = self._size.of_result(self.backend, self._solution, self._means)
+        rounding = max(self.rounding, fallback) * whole + 1e-14 * self._input_size
+        self.last_allowed = np.maximum(self.options.tol / (1 + self.options.tol) * spread, rounding)
+        return self.last_allowed
+
+    def finish(self) -> tuple[Panel, Array]:
+        """The solution and what its components add, if the bound in `error` allows."""
+        error, allowed, tol = self.error, self.last_allowed, self.options.tol
+        if not (
+            (error <= allowed).all() or (error <= self.allowed(self.options.fallback_tol)).all()
+        ):
+            reached = tol * float(np.max(error / np.maximum(allowed, 1e-300)))
+            way_out = "Raise 'q' (or the teleport probability that 'alpha' sets)"
+            if self.options.max_iter:
+                way_out = "Raise 'max_iter'"
+            elif reached < 0.1:
+                way_out = f"Raise 'tol' to {10 ** np.ceil(np.log10(3 * reached)):.0e}, or raise 'q'"
+            raise ConvergenceError(
+                f"The solver did not converge: its bound on the error is still {reached / tol:.2g} "
+                f"times what 'tol' allows. {way_out}."
+            )
+        self._scale(self._solution, self._unit)
+        return self._solution, self._means * self._unit
+
+
+def solve_factorised(goal: Goal, panels: list[Panel], certificate: Certificate, limit: int) -> int:
+    """Return the number of products, as the next function does."""
+    backend, (rhs, solution, _) = goal.backend, panels
+    boundary = goal.operator.system.boundary
+    solution["lanes"] = 0.0 if boundary is None else rhs["lanes"] * boundary.known
+
+    def judge(residual: Panel, spare: Panel) -> tuple[Array, Array]:
+        goal.error = certificate.bound(backend, solution, residual, spare)
+        return goal.error, _MARGIN * goal.allowed()
+
+    # The bound is seldom within a hundred times the error.
+    problem, gain = (certificate.operator, backend, certificate.factor), goal.options.tol / 100
+    return refine(*problem, Iterates(*panels), judge, max(gain, 1e-11), limit)
+
+
+def solve_on_one_level(
+    goal: Goal,
+    panels: list[Panel],
+    bounds: ErrorBounds,
+    initial_guess: Callable[..., Panel] | None,
+    limit: int,
+) -> int:
+    operator, backend, (rhs, solution, spare) = goal.operator, goal.backend, panels[:3]
+    # Known rows must start out right, as the operator is symmetric on the others alone.
+    from_zero = initial_guess is None and operator.system.boundary is None
+    start = initial_guess(backend, Iterates(rhs, solution, spare)) if initial_guess else rhs
+    backend.axpby(solution, float(not from_zero), start, 0.0, start)
+    if not operator.directed:
+        return _solve_undirected(goal, KrylovPanels(*panels), bounds, from_zero, limit)
+    to_error = max(bounds.peak_to_error, 1e-200)
+    used, peak = reduce_residual(
+        operator, backend, KrylovPanels(*panels), lambda: _MARGIN * goal.allowed() / to_error, limit
+    )
+    goal.error = peak * to_error
+    return used
+
+
+def _solve_undirected(
+    goal: Goal, panels: KrylovPanels, bounds: ErrorBounds, from_zero: bool, limit: int
+) -> int:
+    """Run conjugate gradients, again from the true residual if it drifts."""
+    operator, backend, tol = goal.operator, goal.backend, goal.options.tol
+    rhs, solution, residual, spare = panels[:4]
+    ceiling = None if from_zero else np.full(backend.width, np.inf)
+    growth, used = 2 * max(tol, goal.rounding), 0
+    # Whether rounding can make the residual's recurrence drift enough to matter.
+    drifts = tol * bounds.lowest < 200 * np.finfo(backend.dtype).eps
+
+    def error_of(panel: Panel) -> Array:
+        return np.sqrt(bounds.energy_to_error * backend.dot(panel, panel, bounds.weight))
+
+    def settled(energy: Array) -> Array:
+        nonlocal ceiling
+        error = np.sqrt(bounds.energy_to_error * energy)
+        # Measuring the result costs passes, so wait until it could have grown enough.
+        if ceiling is None:
+            ceiling = growth * error
+        elif ((error > _MARGIN * goal.last_allowed) & (error <= _MARGIN * ceiling)).any():
+            ceiling = goal.allowed() + growth * error
+        return error <= _MARGIN * goal.last_allowed
+
+    for attempt in range(_RESTARTS):
+        if from_zero and attempt == 0:
+            backend.copy(residual, rhs)
+        else:
+            operator.residual(backend, residual, solution, rhs)
+        arguments = bounds.weight, bounds.lowest, settled, limit - used
+        products, energy = conjugate_gradients(operator, backend, panels, *arguments)
+        used, goal.error = used + products, np.sqrt(bounds.energy_to_error * energy)
+        if drifts:
+            operator.residual(backend, spare, solution, rhs)
+            direct = error_of(spare)
+            backend.axpby(spare, 1.0, spare, -1.0, residual)
+            goal.error = np.minimum(goal.error + error_of(spare), direct)
+        if used >= limit or (goal.error <= goal.last_allowed).all():
+            break
+    return used
