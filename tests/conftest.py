@@ -77,4 +77,4 @@ def threads():
 @pytest.fixture
 def always_reduced(monkeypatch):
     """Eliminate nodes even in graphs small enough for a dense solve."""
-    monkeypatch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0)
+    monkeypatch.setattr("tg_rsf._runtime.tuning.LEAST_SIZE_TO_REDUCE", 0)

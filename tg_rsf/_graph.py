@@ -11,8 +11,9 @@ from torch_geometric.typing import SparseTensor
 
 from ._checks.edges import as_edges, check_num_nodes
 from ._checks.options import check_directed
+from ._problem.cache import GraphCache
 from ._problem.topology import Topology
-from ._torch.slot import GraphCache, build_topology
+from ._torch.slot import GraphSlot, build_graph
 
 
 def refuse_learned_weights(weight: Tensor | None, where: str, way_out: str) -> None:
@@ -60,24 +61,25 @@ class Graph:
         edge_weight: Any,
         num_nodes: Any,
         directed: Any,
-        cache: GraphCache | None,
+        slot: GraphSlot | None,
         detach: bool,
     ) -> None:
         num_nodes, directed = check_num_nodes(num_nodes), check_directed(directed)
         if isinstance(edge_index, Graph):
             edge_index._check_beside(edge_weight, num_nodes, directed)
-            topology, device = edge_index._topology, edge_index._device
+            cache, device = GraphCache(edge_index._topology), edge_index._device
         else:
             edges = as_edges(edge_index, edge_weight, num_nodes)
             if not detach:
                 refuse_learned_weights(edges.weight, "a Graph", "pass them with 'edge_index'")
-            topology = cache.fill(edges, directed) if cache else build_topology(edges, directed)
+            cache = slot.fill(edges, directed) if slot else build_graph(edges, directed)
             device = edges.edge_index.device
-        self._cache: GraphCache = cache or GraphCache(topology)
-        self._topology: Topology = topology
+        self._cache: GraphCache = cache
+        self._slot: GraphSlot = slot or GraphSlot(cache)
+        self._topology: Topology = cache.topology
         self._device: torch.device = device
-        # Plain values, which the compiler can read.
-        self._num_nodes, self._directed = topology.num_nodes, topology.directed
+        # The compiler can read plain values, but not those of the topology.
+        self._num_nodes, self._directed = cache.topology.num_nodes, cache.topology.directed
 
     @property
     def num_nodes(self) -> int:
@@ -147,14 +149,14 @@ def snapshot(
     edge_weight: Any,
     num_nodes: Any,
     directed: Any,
-    cache: GraphCache | None = None,
+    slot: GraphSlot | None = None,
 ) -> Graph:
-    """A Graph from any form, for work that gives no gradient in the weights."""
+    """Return a Graph from any form, for work that gives no gradient in the weights."""
     if isinstance(edge_index, Graph):
         edge_index._check_beside(edge_weight, check_num_nodes(num_nodes), check_directed(directed))
         return edge_index
     graph = Graph.__new__(Graph)
-    graph._prepare(edge_index, edge_weight, num_nodes, directed, cache, detach=True)
+    graph._prepare(edge_index, edge_weight, num_nodes, directed, slot, detach=True)
     return graph
 
 

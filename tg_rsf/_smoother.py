@@ -1,5 +1,6 @@
 """A smoothing that is set up once and applied many times."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,18 +8,18 @@ from torch import Tensor
 
 from ._checks.features import as_features
 from ._checks.node_dim import check_stated_nodes
-from ._checks.options import check_options, check_seed
 from ._checks.strength import size_by_q
 from ._estimates import Estimate
 from ._graph import Graph, GraphLike
 from ._jobs.smoothing import estimate_with, smooth
+from ._runtime import tuning
 from ._runtime.docstrings import shares_arguments
+from ._runtime.executor import run_job
+from ._solve.prepared import prepare
 from ._torch.attributes import describe
-from ._torch.convert import new_executor
-from ._torch.propagate import choose_operator, propagate
-
-# With a seed, forests are kept until they have this many nodes in all: a gigabyte or two.
-_KEPT_NODES = 1 << 28
+from ._torch.options import check_options
+from ._torch.propagate import propagate
+from ._torch.smoothing import choose_smoothing
 
 
 @shares_arguments(smooth)
@@ -63,39 +64,37 @@ class Smoother:
         seed: int | None = None,
         progress: bool = True,
     ) -> None:
-        self._options = options = check_options(
-            num_forests, steps, estimator, tol, directed, progress
-        )
-        smoothing, strength = choose_operator(q, alpha, add_self_loops)
+        options = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
+        smoothing = choose_smoothing(q, alpha, add_self_loops)
         for name, tensor in ("edge_weight", edge_weight), ("q", q), ("alpha", alpha):
             if isinstance(tensor, Tensor) and tensor.requires_grad:
                 raise ValueError(
                     f"'{name}' requires grad, but a Smoother is a snapshot that no gradient passes "
                     "through. Detach it, or call tg_rsf.smooth."
                 )
-        strength = None if strength is None else strength.clone()
-        self._operator, self._seed = (smoothing, strength), check_seed(seed)
-        # A Graph of its own, so that no other call pushes the operator out of the cache.
-        self._graph = Graph(edge_index, edge_weight, size_by_q(strength, num_nodes), directed)
-        topology, cache = self._graph._topology, self._graph._cache
+        if smoothing.tensor is not None:
+            smoothing = replace(smoothing, value=smoothing.tensor.clone())
+        self._smoothing, self._options = smoothing, options
+        # It has a Graph of its own, so that no other call pushes its operator out of the cache.
+        self._graph = Graph(
+            edge_index, edge_weight, size_by_q(smoothing.value, num_nodes), directed
+        )
+        cache = self._graph._cache
         if seed is not None:
-            cache.kept_nodes = _KEPT_NODES
-        prepared = cache.prepare(topology, smoothing.strength(strength, self.num_nodes), options)
+            cache.kept_nodes = tuning.SMOOTHER_FOREST_NODES
+        prepared = prepare(cache, smoothing.strength(self.num_nodes), options.accuracy)
         if self.num_nodes:
-            executor = new_executor(options.progress)
-            executor.run(lambda: prepared.state(executor), topology.size)
+            run_job(prepared.method, cache.topology.size, options.progress)
 
         work = options.estimator
         given = {
-            "alpha" if smoothing.teleports else "q": smoothing.value
-            if strength is None
-            else strength,
+            "alpha" if smoothing.teleports else "q": smoothing.value,
             "add_self_loops": None if smoothing.add_self_loops else False,
             "num_forests": work and work.num_forests,
             "steps": work and work.steps,
             "estimator": work and work.estimator,
             "tol": options.solver and options.solver.tol,
-            "seed": self._seed,
+            "seed": options.seed,
             "progress": None if options.progress else False,
         }
         self._arguments = {name: value for name, value in given.items() if value is not None}
@@ -107,14 +106,14 @@ class Smoother:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Return the smoothed features, in the shape, dtype and device of `x`."""
-        return propagate(*self._call_with(x))
+        return propagate(self._checked(x), self._graph, None, self._smoothing, self._options)
 
     @torch.compiler.disable
     def estimate(self, x: Tensor) -> Estimate:
         """Return the smoothed features with their standard errors, as `tg_rsf.estimate` does."""
-        return estimate_with(*self._call_with(x))
+        return estimate_with(self._checked(x), self._graph, None, self._smoothing, self._options)
 
-    def _call_with(self, x: Tensor) -> tuple[Any, ...]:
+    def _checked(self, x: Tensor) -> Tensor:
         x = as_features(x)
         if x.size(0) != self.num_nodes:
             check_stated_nodes(self.num_nodes, x.shape)
@@ -122,7 +121,7 @@ class Smoother:
                 f"'x' has {x.size(0)} rows, but the Smoother has {self.num_nodes} nodes. Pass a "
                 f"row for each node, or build it with num_nodes={x.size(0)}."
             )
-        return x, self._graph, None, self._operator, self._options, self._seed
+        return x
 
     def __getstate__(self) -> dict[str, Any]:
         # The constructor's arguments are a format that every later release reads.

@@ -1,6 +1,5 @@
 """The torch backend against the numba one, on the same forests. On CUDA too, if there is one."""
 
-import dataclasses
 import gc
 import weakref
 from functools import partial
@@ -18,14 +17,14 @@ import tg_rsf
 from tg_rsf._cuda import forests, sparse
 from tg_rsf._cuda import operator as operators
 from tg_rsf._cuda.backend import DeviceMatrix, TorchBackend
-from tg_rsf._cuda.estimator import DeviceEstimator, runs_on_device
+from tg_rsf._cuda.estimator import DeviceEstimator
 from tg_rsf._linalg.backend import Terms
 from tg_rsf._linalg.jacobi import JacobiOperator
 from tg_rsf._linalg.preconditioner import Preconditioner
 from tg_rsf._linalg.schur import SchurOperator
 from tg_rsf._runtime.arrays import DOUBLE, Csr
 from tg_rsf._runtime.executor import Executor
-from tg_rsf._solve import estimator
+from tg_rsf._solve import route
 from tg_rsf.nn import RSFCorrectAndSmooth, RSFLabelPropagation, RSFPropagate
 
 EDGES, WEIGHT = random_graph(80, 200)
@@ -101,13 +100,13 @@ def test_random_calls(size, num_edges, flags, alpha, steps, seed):
     edges = random_graph(size, num_edges, seed, directed, weighted)
     options = {"alpha": alpha, "steps": steps, "directed": directed, "seed": seed}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr("tg_rsf._runtime.tuning.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
         assert_same(lambda x: tg_rsf.smooth(x, *edges, **options), gaussian(size, 2), DEVICES[-1])
 
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_blocks_of_columns_and_forests_too_many_to_keep(directed, device, monkeypatch):
-    monkeypatch.setattr("tg_rsf._cuda.estimator._PANEL_BYTES", 0)
+    monkeypatch.setattr("tg_rsf._runtime.tuning.DEVICE_PANEL_BYTES", 0)
     monkeypatch.setattr("tg_rsf._sampling.forest_set._KEPT_NODES", 0)
     function, size = smoothing("weighted", directed, num_forests=10, steps=2)
     assert_same(function, gaussian(size, 70), device)
@@ -258,7 +257,7 @@ def test_copies_are_made_once_and_freed_with_the_graph(device):
             # Another q needs its own way in from x, but not the edges again.
             function(x, q=2.0)
             assert rows.call_count == 1
-    (copy,) = operators._GRAPHS[graph._topology].values()
+    ((_, copy),) = graph._cache._entries["device graph"]
     weights = weakref.ref(copy.coarse.weights)
     del graph, function, copy, rows, trees
     gc.collect()
@@ -304,11 +303,11 @@ def assert_left_to_numba(function, device):
 
 @pytest.mark.parametrize("side", ["presmooth", "postsmooth"])
 def test_other_preconditioners_keep_to_the_cpu(side, device, monkeypatch):
-    def make_plan(*arguments, plain=estimator.make_plan, **options):
+    def make_plan(*arguments, plain=route.make_plan, **options):
         plan = plain(*arguments, **options)
         return plan._replace(**{side: Wrapped(getattr(plan, side))})
 
-    monkeypatch.setattr(estimator, "make_plan", make_plan)
+    monkeypatch.setattr(route, "make_plan", make_plan)
     assert_left_to_numba(smoothing("weighted")[0], device)
 
 
@@ -317,17 +316,8 @@ def test_solvers_known_nodes_and_huge_graphs_keep_to_the_cpu(device, monkeypatch
     assert_left_to_numba(smoothing("weighted", tol=1e-3)[0], device)
     assert_left_to_numba(lambda x: tg_rsf.exact(x, EDGES), device)
     assert_left_to_numba(lambda x: tg_rsf.interpolate(x, known, EDGES, seed=0), device)
-    monkeypatch.setattr("tg_rsf._cuda.estimator.MAX_INDEX", 100)
+    monkeypatch.setattr("tg_rsf._solve.route.MAX_DEVICE_INDEX", 100)
     assert_left_to_numba(smoothing("weighted")[0], device)
-
-
-def test_other_states_and_operators_are_not_covered():
-    ((*_, prepared),) = tg_rsf.Smoother(EDGES)._graph._cache._operators
-    state = prepared.state(Executor())
-    other = type("Other", (JacobiOperator,), {})(state.setup.system)
-    assert runs_on_device(state)
-    assert not runs_on_device(state._replace(operator=other))
-    assert not runs_on_device(dataclasses.make_dataclass("Other", state._fields)(*state))
 
 
 def test_a_full_device_falls_back_until_it_has_room(device, monkeypatch):
@@ -339,7 +329,7 @@ def test_a_full_device_falls_back_until_it_has_room(device, monkeypatch):
     monkeypatch.setattr(TorchBackend, "allocate", fail)
     with serving(device), pytest.warns(RuntimeWarning, match="no room to smooth 'x'"):
         assert torch.equal(function(X.to(device)).cpu(), expected)
-    assert function.keywords["edge_index"]._topology not in operators._GRAPHS
+    assert "device graph" not in function.keywords["edge_index"]._cache._entries
     monkeypatch.undo()
     assert_same(function, X, device)
 

@@ -8,7 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tg_rsf
-from tg_rsf._cuda.dispatch import stays_on_device
+from tg_rsf._cuda.dispatch import wanted_device
+from tg_rsf._solve.request import HOST
 from tg_rsf._torch.fingerprint import fingerprint
 from tg_rsf.nn import RSFPropagate
 
@@ -102,5 +103,6 @@ def test_the_default_device_is_not_used():
 
 def test_only_cuda_tensors_are_served():
     with torch._subclasses.FakeTensorMode():
-        served = [d for d in ("cpu", "cuda", "meta") if stays_on_device(torch.empty(3, device=d))]
+        tensors = {d: torch.empty(3, device=d) for d in ("cpu", "cuda", "meta")}
+        served = [d for d, x in tensors.items() if wanted_device(x) != HOST]
     assert served == ["cuda"]

@@ -21,8 +21,8 @@ from skimage.data import camera
 
 import tg_rsf
 from tg_rsf._linalg.setup import Setup
+from tg_rsf._runtime import tuning
 from tg_rsf._sampling.batches import Sampler
-from tg_rsf._solve import plan, solver
 
 
 def error(found, truth):
@@ -37,8 +37,8 @@ def some_known(size, count, seed=0):
 
 @pytest.fixture
 def always_factorised(monkeypatch):
-    monkeypatch.setattr(plan, "_WORTH_A_FACTOR", 0)
-    monkeypatch.setattr(solver.Solver, "_floor", lambda *_: None)
+    monkeypatch.setattr(tuning, "STEPS_WORTH_A_FACTOR", 0)
+    monkeypatch.setattr(Setup, "diagonal_floor", lambda *_: None)
 
 
 INTERPOLATIONS = {

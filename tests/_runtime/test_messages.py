@@ -15,8 +15,7 @@ from torch_geometric.data import Data
 from torch_geometric.utils import to_undirected
 
 import tg_rsf
-from tg_rsf._checks import limits
-from tg_rsf._runtime import executor, progress
+from tg_rsf._runtime import executor, memory, progress
 from tg_rsf.nn import RSFLabelPropagation, RSFPropagate
 from tg_rsf.transforms import RSFFeaturePropagation
 
@@ -160,9 +159,12 @@ def test_compilation_gets_one_line_and_no_bar(monkeypatch):
     monkeypatch.setattr(progress._COMPILATION, "announced", False)
 
     def compile_something(shown):
-        job = executor.Executor(progress=shown)
-        job.progress._start -= 60
-        job.run(lambda: (numba.njit(lambda: 1)(), job.progress.advance()), 0)
+        def job(running):
+            running.progress._start -= 60
+            numba.njit(lambda: 1)()
+            running.progress.advance()
+
+        executor.run_job(job, 0, shown)
         return sys.stderr.getvalue()
 
     assert compile_something(False) == ""
@@ -201,8 +203,8 @@ def test_the_memory_guard_reads_control_groups(monkeypatch, tmp_path, line, file
     for name, content in {"own": f"3:cpu:/\n{line}", **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(limits, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
     with pytest.raises(ValueError, match=r"0\.12 GiB, and this container or job may use 0\.06 GiB"):
         tg_rsf.Graph(PATH, num_nodes=2**20)
     assert tg_rsf.Graph(PATH, num_nodes=300_000).num_nodes == 300_000

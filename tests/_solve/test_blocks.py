@@ -8,8 +8,8 @@ from reference import gaussian, random_graph
 
 import tg_rsf
 from tg_rsf._linalg import numba_backend as backend
-from tg_rsf._runtime import executor, panels, ranges
-from tg_rsf._solve import blocks, plan
+from tg_rsf._runtime import executor, panels, ranges, tuning
+from tg_rsf._solve import blocks
 
 
 @settings(max_examples=40, suppress_health_check=list(HealthCheck))
@@ -35,13 +35,13 @@ def test_the_ways_of_large_jobs_change_no_bit(
         return fresh
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr(tuning, "LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
         threads(1)
         expected = tg_rsf.smooth(x, *edges, alpha=0.2, seed=0, **options)
 
         patch.setattr(panels, "_aligned_bytes", full_of_nan)
-        patch.setattr(blocks, "_TINY_BYTES", 0)
-        patch.setattr(blocks, "_SMALL_BYTES", 0)
+        patch.setattr(tuning, "TINY_PANEL_BYTES", 0)
+        patch.setattr(tuning, "SMALL_PANEL_BYTES", 0)
         patch.setattr(blocks, "ROWS_PER_THREAD", 0 if by_columns else 10**9)
         patch.setattr(ranges, "_BYTES_PER_PIECE", 200)
         patch.setattr(executor, "_FEW_NODES", 0)

@@ -52,5 +52,5 @@ def test_the_memory_of_every_worker_counts():
         job = SimpleNamespace(client=client, seats=[None])
         for worker in cluster.scheduler.workers.values():
             usual, worker.memory_limit = worker.memory_limit, 2400
-            assert _replicated._width(job, 1000, 100, SimpleNamespace(plan=None), 16) == 1
+            assert _replicated._width(job, 1000, 100, SimpleNamespace(route=None), 16) == 1
             worker.memory_limit = usual

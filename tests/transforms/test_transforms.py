@@ -88,10 +88,8 @@ def test_a_batch_splits_into_its_smoothed_graphs(hetero):
 
 
 def test_several_values_share_one_prepared_graph(monkeypatch):
-    builds, build = [], tg_rsf._torch.slot.build_topology
-    monkeypatch.setattr(
-        tg_rsf._torch.slot, "build_topology", lambda *a: builds.append(a) or build(*a)
-    )
+    builds, build = [], tg_rsf._torch.slot.build_graph
+    monkeypatch.setattr(tg_rsf._torch.slot, "build_graph", lambda *a: builds.append(a) or build(*a))
     out = RSFPropagate(alpha=[0.5, 0.2], seed=0)(DATA)
     assert len(builds) == 1
     assert out.x is DATA.x

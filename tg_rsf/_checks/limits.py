@@ -8,3 +8,5 @@ MAX_STEPS = 1_000_000
 # Products and squares of two or three such numbers stay within float64.
 MAX_MAGNITUDE = 1e60
 MIN_MAGNITUDE = 1e-60
+# The sparse rows on a GPU have 32-bit indices.
+MAX_DEVICE_INDEX = 2**31 - 1

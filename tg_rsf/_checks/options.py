@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,41 +9,7 @@ import torch
 from torch import Tensor
 
 from .._problem.options import EstimatorOptions, SolverOptions
-from .limits import MAX_FORESTS, MAX_STEPS
-
-
-@dataclass(frozen=True)
-class Options:
-    """A call's options. It estimates, or solves, or with both solves from an estimate."""
-
-    estimator: EstimatorOptions | None
-    solver: SolverOptions | None
-    directed: bool | None
-    progress: bool
-
-    @property
-    def local(self) -> bool:
-        return any(part is not None and part.local for part in (self.estimator, self.solver))
-
-
-def make_options(
-    num_forests: int | None,
-    steps: int | None,
-    estimator: str | None,
-    tol: float | None,
-    directed: bool | None,
-    progress: bool,
-    local: bool = False,
-    fallback_tol: float = 0.0,
-    max_iter: int | None = None,
-) -> Options:
-    samples = tol is None or num_forests is not None or steps is not None
-    return Options(
-        EstimatorOptions(num_forests, steps, estimator, local) if samples else None,
-        None if tol is None else SolverOptions(tol, fallback_tol, max_iter, local),
-        directed,
-        progress,
-    )
+from .limits import MAX_FORESTS
 
 
 def _unwrap(value: Any) -> Any:
@@ -105,36 +70,12 @@ def check_num_forests(num_forests: Any, least: int = 1) -> int:
     return check_integer(num_forests, "num_forests", least, MAX_FORESTS)
 
 
-def check_options(
-    num_forests: Any,
-    steps: Any,
-    estimator: Any,
-    tol: Any,
-    directed: Any,
-    progress: Any,
-    local: bool = False,
-) -> Options:
-    if estimator not in (None, "tree", "root"):
-        raise ValueError(f"'estimator' is {estimator!r}. Pass 'tree', 'root' or None.")
-    options = make_options(
-        None if num_forests is None else check_num_forests(num_forests),
-        None if steps is None else check_integer(steps, "steps", 0, MAX_STEPS),
-        estimator,
-        None if tol is None else check_real(tol, "tol", 0, 1),
-        check_directed(directed),
-        check_flag(progress, "progress"),
-        local,
-    )
-    check_estimator(options, options.directed)
-    return options
-
-
 def check_max_iter(max_iter: Any) -> int | None:
     return None if max_iter is None else check_integer(max_iter, "max_iter", 1, 10**9)
 
 
-def check_estimator(options: Options, directed: bool | None) -> None:
-    if directed and options.estimator is not None and options.estimator.estimator == "tree":
+def check_estimator(options: EstimatorOptions | None, directed: bool | None) -> None:
+    if directed and options is not None and options.estimator == "tree":
         raise ValueError(
             "'estimator' is 'tree', but the tree average is biased on a directed graph, where a "
             "tree's root is not distributed in proportion to q. Pass estimator='root' or None."

@@ -10,19 +10,13 @@ import torch
 from .._linalg.backend import Correction
 from .._linalg.operator import LinearOperator
 from .._problem import csr
+from .._runtime import tuning
 from .._runtime.arrays import Array, Csr, DType
 from .._runtime.executor import Executor
 from .._sampling.batches import TreeBatch
 from .._sampling.forest_set import ForestCache, ForestSet, LocalForestSet
 from .backend import DeviceTrees, TorchBackend
 from .sparse import upload_column, upload_rows
-
-FORESTS_PER_PRODUCT = 4
-"""More would save passes over the panels, but each forest's sums can be as large as a panel."""
-
-# A model may call a layer a few times before the backward pass, and has a seed for `eval()` too.
-# Seeds before the last are kept only up to this many nodes in all, at 12 to 24 bytes each.
-_KEPT_SEEDS, _KEPT_NODES = 4, 1 << 24
 
 
 class _Trees(NamedTuple):
@@ -57,8 +51,8 @@ def _as_matrices(batch: TreeBatch, by_root: bool) -> _Trees:
 
 
 def _in_groups(forests: LocalForestSet, by_root: bool, executor: Executor) -> Iterator[_Trees]:
-    for first in range(0, len(forests.indices), FORESTS_PER_PRODUCT):
-        group = slice(first, first + FORESTS_PER_PRODUCT)
+    for first in range(0, len(forests.indices), tuning.DEVICE_FORESTS_PER_PRODUCT):
+        group = slice(first, first + tuning.DEVICE_FORESTS_PER_PRODUCT)
         if forests.kept is None:
             batch = forests.sampler.sample(forests.seed, forests.indices[group], executor)
         else:
@@ -107,7 +101,7 @@ class DeviceForestCache:
         recent = self._recent
         found = next((entry for entry in recent if entry.host.seed == seed), None)
         found = found or self._sample(seed, executor)
-        room = _KEPT_NODES // (len(self._indices) * found.host.sampler.forest_size)
+        room = tuning.DEVICE_KEPT_NODES // (len(self._indices) * found.host.sampler.forest_size)
         others = [entry for entry in recent if entry is not found]
-        self._recent = [found, *others[: min(room, _KEPT_SEEDS - 1)]]
+        self._recent = [found, *others[: min(room, tuning.DEVICE_KEPT_SEEDS - 1)]]
         return found

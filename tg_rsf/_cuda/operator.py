@@ -1,7 +1,6 @@
 """A copy of a Jacobi-scaled operator or a Schur complement, on a torch device."""
 
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from .._linalg.numba_backend import ScaledMatrix
 from .._linalg.operator import Iterates, LinearOperator, LocalOperator
 from .._linalg.schur import SchurOperator
 from .._problem import csr
-from .._problem.topology import Topology
+from .._problem.cache import GraphCache
 from .._runtime.arrays import Array, Csr, DType
 from .backend import DeviceMatrix, DeviceSegments, TorchBackend
 from .sparse import SparseRows, upload, upload_column, upload_rows
@@ -49,11 +48,6 @@ def _schur_parts(operator: SchurOperator, dtype: DType) -> _Parts:
 _PARTS: dict[type, Any] = {JacobiOperator: _jacobi_parts, SchurOperator: _schur_parts}
 
 
-def can_copy(operator: LinearOperator) -> bool:
-    """Not of a subclass, which may take other steps."""
-    return type(operator) in _PARTS
-
-
 class _Graph(NamedTuple):
     """What does not depend on q: the rows of the unknowns, of any supervariables, and the rest."""
 
@@ -64,39 +58,34 @@ class _Graph(NamedTuple):
     component_members: SparseRows
 
 
-# A learned q makes a new operator at every step, and these outlast it.
-_GRAPHS: WeakKeyDictionary[Topology, dict[Any, _Graph]] = WeakKeyDictionary()
-
-
 def _copy_graph(host: LocalOperator, parts: _Parts, device: torch.device, dtype: DType) -> _Graph:
-    copies = _GRAPHS.setdefault(host.system.topology, {})
-    key = device, dtype, type(host), host.directed and host.transposed
-    if (graph := copies.get(key)) is None:
-        matrix, count, (component, mass) = parts.matrix.csr, host.num_rows, host.components
-        one_each = Csr(np.arange(count + 1, dtype=np.uint32), component, csr.NO_WEIGHTS)
-        graph = copies[key] = _Graph(
-            upload_rows(matrix, device, dtype, 0, count),
-            upload_rows(matrix, device, dtype, count) if host.work_rows > count else None,
-            upload(parts.place, device),
-            upload(component, device),
-            upload_rows(csr.transpose(one_each, mass.size), device, dtype),
-        )
-    return graph
-
-
-def forget_copies(topology: Topology) -> None:
-    _GRAPHS.pop(topology, None)
+    matrix, count, (component, mass) = parts.matrix.csr, host.num_rows, host.components
+    one_each = Csr(np.arange(count + 1, dtype=np.uint32), component, csr.NO_WEIGHTS)
+    return _Graph(
+        upload_rows(matrix, device, dtype, 0, count),
+        upload_rows(matrix, device, dtype, count) if host.work_rows > count else None,
+        upload(parts.place, device),
+        upload(component, device),
+        upload_rows(csr.transpose(one_each, mass.size), device, dtype),
+    )
 
 
 class DeviceOperator(LinearOperator):
     """The same map as `host`, for panels of one precision. It has the same rows, in that order."""
 
-    def __init__(self, host: LocalOperator, device: torch.device, dtype: DType) -> None:
+    def __init__(
+        self, cache: GraphCache, host: LocalOperator, device: torch.device, dtype: DType
+    ) -> None:
         def column(values: Array) -> Tensor:
             return upload_column(values, device, dtype)
 
         parts: _Parts = _PARTS[type(host)](host, dtype)
-        graph, system, count = _copy_graph(host, parts, device, dtype), host.system, host.num_rows
+        system, count = host.system, host.num_rows
+        # A learned q makes a new operator at every step, and the copy of the graph outlasts those.
+        layout = type(host), host.directed and host.transposed, system.weight_power
+        graph = cache.get(
+            ("device graph", device, dtype, layout), lambda: _copy_graph(host, parts, device, dtype)
+        )
         self.directed, self.transposed = host.directed, host.transposed
         self.num_rows, self.work_rows = count, host.work_rows
         self.diagonal, self.q = column(host.diagonal), column(host.q)

@@ -13,7 +13,6 @@ from torch.nn.functional import embedding_bag
 
 from .._runtime.arrays import Array, Csr, DType
 
-MAX_INDEX = 2**31 - 1
 # Longer rows are added up in pieces, or a hub would hold up the device and pile up rounding errors.
 _LONGEST_SUM = 128
 

@@ -54,17 +54,23 @@ class Summary(NamedTuple):
         """The most products for one block: some seconds' worth, unless the graph is huge."""
         return int(np.clip(3e9 / self.size, 3000, 100_000))
 
-    def fits_single(self, peak: float) -> bool:
-        """Whether features up to `peak`, scaled by the system, stay within float32's range."""
-        in_range = self.least_diagonal > 1e-9 and self.largest_diagonal < 1e9
-        # Nothing but the known nodes limits the length of a walk.
-        return in_range and not self.has_known and (peak == 0 or 1e-15 < peak < 1e15)
+    @property
+    def fits_single(self) -> bool:
+        """Whether the system's scales keep ordinary features within float32's range."""
+        # Beside known nodes nothing else limits the length of a walk.
+        return self.least_diagonal > 1e-9 and self.largest_diagonal < 1e9 and not self.has_known
 
-    def estimator_precision(self, dtype: DType, peak: float) -> DType:
+    @property
+    def estimator_precision(self) -> DType:
         """Rounding grows with the length of the walks, so long ones get double precision."""
         least = self.least_absorption_prob
         short = least > 5e-4 or (least > 1e-5 and self.mean_walk < 2000)
-        return SINGLE if dtype == SINGLE and short and self.fits_single(peak) else DOUBLE
+        return SINGLE if short and self.fits_single else DOUBLE
+
+
+def in_single_range(peak: float) -> bool:
+    """Whether features of this largest magnitude leave float32 room for a system's scales."""
+    return peak == 0 or 1e-15 < peak < 1e15
 
 
 def has_tiny_q(system: System, mean_absorption_prob: float, mean_q: float) -> bool:

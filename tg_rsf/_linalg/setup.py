@@ -7,6 +7,7 @@ import numpy as np
 
 from .._problem.reach import nearest_source
 from .._problem.system import System
+from .._runtime import tuning
 from .._runtime.arrays import DOUBLE, Array
 from .._runtime.executor import Executor
 from .._runtime.lazy import lazy
@@ -108,6 +109,13 @@ class Setup:
         if (transposed, limit) not in self._walk_lengths:
             self._walk_lengths[transposed, limit] = self._solve_lengths(executor, limit, transposed)
         return self._walk_lengths[transposed, limit]
+
+    def diagonal_floor(self, executor: Executor, transposed: bool) -> Array | None:
+        """Return a diagonal that the operator exceeds, or `None` if none is quickly found."""
+        if not (self.summary.directed or self.summary.has_negligible_q):
+            return self.system.absorption_prob
+        lengths = self.walk_lengths(executor, tuning.SOLVER_PRODUCTS_FOR_LENGTHS, transposed)
+        return None if lengths is None else 1.0 / lengths.max(axis=1, initial=1.0)
 
     def _solve_lengths(self, executor: Executor, limit: int, transposed: bool) -> Array | None:
         system, boundary = self.system, self.system.boundary

@@ -1,4 +1,7 @@
-"""How to work. `local` is for labels, whose tiny scores far from any label still decide a class."""
+"""How accurate a result has to be.
+
+The `local` options are for labels, whose tiny scores far from any label still decide a class.
+"""
 
 from dataclasses import dataclass
 
@@ -21,3 +24,11 @@ class SolverOptions:
     fallback_tol: float = 0.0
     max_iter: int | None = None
     local: bool = False
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What the user asked for: to estimate, to solve, or with both to solve from an estimate."""
+
+    estimator: EstimatorOptions | None = None
+    solver: SolverOptions | None = None

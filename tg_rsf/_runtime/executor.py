@@ -5,6 +5,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
+import torch
 
 from .caller import thread_context
 from .progress import Progress, announcing_compilation
@@ -74,25 +75,37 @@ class Executor:
         for helper in helpers:
             helper.result()
 
-    def run(self, job: Callable[[], T], size: int) -> T:
-        """Run a job on a graph with `size` nodes and edges, then dismiss the executor.
+    def dismiss(self) -> None:
+        """End the job's threads and its progress bar. A kernel that still runs stops at its end."""
+        self._cancelled[0] = True
+        self.progress.close()
+        if self._pool is not None:
+            self._pool.shutdown(wait=False)
 
-        Python sees Ctrl-C only between kernels. So a large job runs on another thread, which an
-        interrupt leaves behind to finish its kernel and notice the flag.
-        """
-        try:
-            with announcing_compilation(self.progress.shown), ignoring_underflow():
-                if size < _LONG_KERNEL_SIZE:
-                    return job()
-                leader = ThreadPoolExecutor(1, "tg_rsf")
-                outcome = _submit(leader, job)
-            leader.shutdown(wait=False)
-            # Windows does not interrupt a wait that has no timeout.
-            while not wait([outcome], timeout=0.05).done:
-                pass
-            return outcome.result()
-        finally:
-            self._cancelled[0] = True
-            self.progress.close()
-            if self._pool is not None:
-                self._pool.shutdown(wait=False)
+
+def run_job(
+    job: Callable[[Executor], T], size: int, progress: bool = False, total: int | None = None
+) -> T:
+    """Run a job on a graph of `size` nodes and edges, with torch's number of threads.
+
+    Every entry point runs its kernels through here, which gives it threads, a progress bar and
+    Ctrl-C. Python sees Ctrl-C only between kernels. So a large job runs on another thread, which
+    an interrupt leaves behind to finish its kernel and notice that it was dismissed.
+
+    `total` is the length of the progress bar, which the job may also set itself.
+    """
+    executor = Executor(torch.get_num_threads(), progress)
+    executor.progress.total = total
+    try:
+        with announcing_compilation(progress), ignoring_underflow():
+            if size < _LONG_KERNEL_SIZE:
+                return job(executor)
+            leader = ThreadPoolExecutor(1, "tg_rsf")
+            outcome = _submit(leader, lambda: job(executor))
+        leader.shutdown(wait=False)
+        # Windows does not interrupt a wait that has no timeout.
+        while not wait([outcome], timeout=0.05).done:
+            pass
+        return outcome.result()
+    finally:
+        executor.dismiss()

@@ -30,8 +30,8 @@ def draw_budget(num_nodes: int) -> int:
     return 100_000_000 + 100 * num_nodes
 
 
-def walk_of(system: System, least_absorption_prob: float = 0.0) -> Walk:
-    """What the sampler reads. Refuses at once where the first walks alone are out of reach."""
+def check_walks(system: System, least_absorption_prob: float = 0.0) -> None:
+    """Refuse at once a system on which the first walk of each component is already too long."""
     topology, budget = system.topology, draw_budget(system.q.size)
     # Walks that may end at known nodes are shorter than q alone would make them.
     may_be_long = least_absorption_prob * budget < topology.num_components and not system.boundary
@@ -39,6 +39,12 @@ def walk_of(system: System, least_absorption_prob: float = 0.0) -> Walk:
         diagonal = system.sum_components(system.diagonal)
         if (diagonal / system.components.mass).sum() > budget:
             raise WalksTooLongError
+
+
+def walk_of(system: System, least_absorption_prob: float = 0.0) -> Walk:
+    """Return what the sampler reads, once `check_walks` has passed."""
+    check_walks(system, least_absorption_prob)
+    topology = system.topology
     indptr, indices, _ = topology.matrix
     return indptr, indices, *topology.alias_tables, system.absorption_prob, topology.order
 

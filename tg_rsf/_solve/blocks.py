@@ -1,33 +1,48 @@
 """Cut the columns of x into blocks that suit the cache, the threads and the memory limit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from .._linalg.numba_backend import NumbaBackend
 from .._linalg.operator import Columns, Iterates, LocalOperator
 from .._runtime import panels as memory
+from .._runtime import tuning
 from .._runtime.arrays import Array, DType, Panel
 from .._runtime.executor import Executor
 from .._runtime.lanes import CACHE_LINE
 from .._runtime.ranges import ROWS_PER_THREAD
+from .route import Route
 
-_WIDTHS = (1, 4, 8, 16, 32)
-_WIDEST_ROW_BYTES = 2 * CACHE_LINE
-# Panels may outgrow x only while they are this small.
-_SMALL_BYTES = 16 << 20
-_TINY_BYTES = 1 << 20
-# One integer a node, for each of four forests.
-_SLACK_BYTES = 16
+# Beside the panels there may be four forests, each with one integer for each node.
+_FOREST_BYTES_PER_NODE = 16
 # Solutions tend to end in this panel.
 _KEPT = 1
 
-BlockJob = Callable[[NumbaBackend, list[Panel]], tuple[Panel, Array | None]]
-"""From panels whose first is the right-hand side, to the solution and what its components add."""
+
+class Block(NamedTuple):
+    """Some columns of x from `first_column` on. The first panel is the right-hand side."""
+
+    backend: NumbaBackend
+    panels: list[Panel]
+    first_column: int
+
+
+BlockJob = Callable[[Block], tuple[Panel, Array | None]]
+"""Returns a block's solution, and the constant to add to each component, if any."""
+
+
+def panel_width(num_columns: int) -> int:
+    """Return the narrowest panel that holds these columns, or else the widest."""
+    return next((w for w in tuning.PANEL_WIDTHS if w >= num_columns), tuning.PANEL_WIDTHS[-1])
 
 
 class Blocks:
     """The blocks of one job, which needs `num_panels` panels of precision `dtype`.
 
-    With `whole_lines`, speed comes before memory: rows fill a cache line, and threads take blocks.
+    They are as wide as the `route` allows, or narrower where x has few columns or the panels would
+    take more memory than x.
     """
 
     def __init__(
@@ -37,36 +52,42 @@ class Blocks:
         dtype: DType,
         num_panels: int,
         executor: Executor,
-        whole_lines: bool = False,
+        route: Route | None = None,
     ) -> None:
         self._operator, self._x, self._dtype, self._executor = operator, x, dtype, executor
         self._rows = [operator.num_rows] + [operator.work_rows] * (num_panels - 1)
         num_columns, line = x.shape[1], CACHE_LINE // dtype.itemsize
+        # A factorisation is larger than the panels and cannot share out its rows, so there speed
+        # comes before memory: rows fill a cache line, and threads take whole blocks.
+        factorised = route is not None and route.preconditioner == "factor"
         # A block for each thread needs more panels, but no waiting between steps.
-        worthwhile = operator.system.topology.size * num_columns // line >= ROWS_PER_THREAD // 4
+        work = operator.system.topology.size * num_columns // line
         roomy = num_columns >= executor.size * line and self._fits(line, executor.size)
-        by_columns = worthwhile and (num_columns >= executor.size if whole_lines else roomy)
-        self._workers = executor.size if by_columns and not operator.width else 1
+        by_columns = num_columns >= executor.size if factorised else roomy
+        by_columns = by_columns and work >= ROWS_PER_THREAD // 4 and not operator.width
+        self._workers = executor.size if by_columns else 1
 
-        widths = [w for w in _WIDTHS if w * dtype.itemsize <= _WIDEST_ROW_BYTES]
-        covering = next((w for w in widths if w * self._workers >= num_columns), widths[-1])
+        widest = tuning.WIDEST_ROW_BYTES // dtype.itemsize
+        widest = min(widest, route.block_width) if route else widest
+        covering = min(panel_width(-(-num_columns // self._workers)), widest)
         # Rows of less than half a cache line would waste most of each access.
-        self._width = operator.width or next(
-            w
-            for w in reversed(widths)
-            if w <= covering
-            and (w <= (line if whole_lines else line // 2) or self._fits(w, self._workers))
+        least = line if factorised else line // 2
+        self._width = operator.width or max(
+            width
+            for width in tuning.PANEL_WIDTHS
+            if width <= covering and (width <= least or self._fits(width, self._workers))
         )
         self.columns = range(0, num_columns, self._width)
 
     def _loans(self, width: int, workers: int) -> tuple[list[int], int]:
-        """Which panels of each worker borrow the output's memory, and the rows left to allocate.
+        """Return which of a worker's panels lie in the output's memory, and the rows to allocate.
 
-        Every solution must then wait in a panel of its own until the last block is done.
+        The output cannot be written while it is on loan, so every solution must then wait in a
+        panel of its own until the last block is done. The loan is made only if that saves memory.
         """
         rows, row_bytes = self._rows, width * self._dtype.itemsize
         unaided, room = workers * sum(rows), self._x.nbytes // (workers * row_bytes)
-        if unaided * row_bytes < _TINY_BYTES:
+        if unaided * row_bytes < tuning.TINY_PANEL_BYTES:
             return [], unaided
         lent = []
         for k in reversed(range(len(rows))):
@@ -79,14 +100,12 @@ class Blocks:
 
     def _fits(self, width: int, workers: int) -> bool:
         own = self._loans(width, workers)[1] * width * self._dtype.itemsize
-        return own <= max(self._x.nbytes + _SLACK_BYTES * len(self._x), _SMALL_BYTES)
+        return own <= max(
+            self._x.nbytes + _FOREST_BYTES_PER_NODE * len(self._x), tuning.SMALL_PANEL_BYTES
+        )
 
     def run(self, job: BlockJob) -> Array:
         """Run the job on every block, and return the assembled result."""
-        return self.run_by_column(lambda backend, panels, _: job(backend, panels))
-
-    def run_by_column(self, job: Callable[..., tuple[Panel, Array | None]]) -> Array:
-        """The same for a job that also takes its block's first column."""
         operator, x, out = self._operator, self._x, memory.empty_like(self._x)
         columns, rows, shape = iter(self.columns), self._rows, (self._dtype, self._width)
         lent, _ = self._loans(self._width, self._workers)
@@ -110,7 +129,7 @@ class Blocks:
                     (found[_KEPT],) = memory.new_panels([rows[_KEPT]], *shape)
                 panels = [found[k] for k in range(len(rows))]
                 operator.restrict_rhs(backend, Columns(x, out, column), Iterates(*(panels * 2)[:3]))
-                solution, means = job(backend, panels, column)
+                solution, means = job(Block(backend, panels, column))
                 if not lent:
                     operator.back_substitute(backend, solution, means, Columns(x, out, column))
                     continue
@@ -122,7 +141,10 @@ class Blocks:
             backend, solution, means, column = waiting[k]
             operator.back_substitute(backend, solution, means, Columns(x, out, column))
 
-        self._executor.each(work, range(self._workers))
+        if self._workers == 1:
+            work(0)
+        else:
+            self._executor.each(work, range(self._workers))
         if lent:
             executor = self._executor if self._workers > 1 else self._executor.serial()
             executor.each(deliver, range(len(waiting)))
@@ -130,3 +152,10 @@ class Blocks:
         if system.detached.size:
             out[system.detached] = system.teleport * x[system.detached]
         return out
+
+
+def column_chunks(x: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield contiguous parts of x, which keep work in float64 small beside a wide x."""
+    for first in range(0, x.shape[1], tuning.COLUMNS_AT_ONCE):
+        columns = slice(first, first + tuning.COLUMNS_AT_ONCE)
+        yield columns, np.ascontiguousarray(x[:, columns])

@@ -9,29 +9,18 @@ from .._linalg.conditioning import ConvergenceError
 from .._linalg.numba_backend import largest_magnitude
 from .._problem import csr
 from .._problem.topology import Topology
+from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.caller import warn
 from .._runtime.executor import Executor
 from .._sampling.moments import Moments
+from .blocks import column_chunks
 from .estimator import Estimator
 from .prepared import PreparedOperator
 
-# Each group repeats the steps, and more groups would hardly sharpen an error bar.
-_MOST_GROUPS = 64
-_COLUMNS_AT_ONCE = 64
-# With this share of the squared error itself, no error exceeds twice its standard error.
-_SHARE_OF_ERROR = 1 / 3
-
-
-def column_chunks(x: Array) -> Iterator[tuple[slice, Array]]:
-    """Contiguous parts of x, which keep the work in float64 small beside a wide x."""
-    for first in range(0, x.shape[1], _COLUMNS_AT_ONCE):
-        columns = slice(first, first + _COLUMNS_AT_ONCE)
-        yield columns, np.ascontiguousarray(x[:, columns])
-
 
 def laplacian_times(topology: Topology, x: Array) -> Array:
-    """L x in float64, from and to the user's order."""
+    """Return L x in float64. Both x and the result are in the user's order."""
     links = csr.to_scipy(topology.matrix)
     values = x[topology.order].astype(np.float64, copy=False)
     # L ignores an offset, but its rounding would not.
@@ -40,18 +29,17 @@ def laplacian_times(topology: Topology, x: Array) -> Array:
 
 
 def group_estimates(
-    prepared: PreparedOperator, x: Array, peak: float, seed: int, executor: Executor, calls: int = 1
+    estimator: Estimator, x: Array, peak: float, seed: int, executor: Executor, calls: int = 1
 ) -> Iterator[tuple[Array, int]]:
-    """The independent estimates that the result is the mean of, each with its forests.
+    """Yield independent estimates, whose mean is the result, each with its number of forests.
 
-    The progress bar expects as many `calls` like this one.
+    `calls` tells the progress bar how many calls like this one the job makes.
     """
-    estimator, state = prepared.method, prepared.state(executor)
-    assert isinstance(estimator, Estimator)
-    groups = min(state.plan.num_forests, _MOST_GROUPS)
-    for first, end in pairwise(state.plan.num_forests * k // groups for k in range(groups + 1)):
+    num_forests = estimator.plan.num_forests
+    groups = min(num_forests, tuning.MOST_FOREST_GROUPS)
+    for first, end in pairwise(num_forests * k // groups for k in range(groups + 1)):
         is_first = executor.progress.total is None
-        sample, _ = estimator.apply(state, x, peak, seed, executor, range(first, end))
+        sample, _ = estimator.apply(x, peak, seed, executor, range(first, end))
         if is_first and executor.progress.total:
             executor.progress.total *= groups * calls
         yield sample, end - first
@@ -60,15 +48,15 @@ def group_estimates(
 def standard_error(
     prepared: PreparedOperator, x: Array, result: Array, seed: int, executor: Executor
 ) -> Array:
-    """Of each entry of the `result` for x. After a solver, the size of its remaining error."""
-    prepared = prepared.resolved(executor)
-    if prepared.solver or not prepared.estimator:
+    """Return the standard error of each entry of `result`, or after a solver the error's size."""
+    method = prepared.method(executor)
+    if not isinstance(method, Estimator):
         return np.abs(remaining_error(prepared, x, result, executor))
-    out, calls = np.empty_like(x), -(-x.shape[1] // _COLUMNS_AT_ONCE)
+    out, calls = np.empty_like(x), -(-x.shape[1] // tuning.COLUMNS_AT_ONCE)
     peak = largest_magnitude(x, executor)
     for columns, part in column_chunks(x):
         moments = Moments(*part.shape)
-        for sample, count in group_estimates(prepared, part, peak, seed, executor, calls):
+        for sample, count in group_estimates(method, part, peak, seed, executor, calls):
             moments.add(sample, count)
         out[:, columns] = moments.stderr()
     # A few forests can all miss a rare event, which the residual does not.
@@ -77,10 +65,10 @@ def standard_error(
     except ConvergenceError:
         _warn("this graph and 'q' (or 'alpha') are too hard to check them by a solve")
         return out
-    if prepared.estimator.steps != 0:
+    if method.plan.num_products:
         # Both squares have the variance as their mean, and so has any mixture.
-        error *= _SHARE_OF_ERROR**0.5
-        return np.hypot(error, out * (1 - _SHARE_OF_ERROR) ** 0.5, out=out)
+        error *= tuning.SHARE_OF_ACTUAL_ERROR**0.5
+        return np.hypot(error, out * (1 - tuning.SHARE_OF_ACTUAL_ERROR) ** 0.5, out=out)
     actual, claimed, size = (np.linalg.norm(part.astype(float)) for part in (error, out, result))
     if actual > 2 * claimed + 10 * np.finfo(x.dtype).eps * size:
         _warn(
@@ -96,7 +84,7 @@ def _warn(reason: str) -> None:
 def remaining_error(
     prepared: PreparedOperator, x: Array, result: Array, executor: Executor
 ) -> Array:
-    """The exact result less `result`, to within 5% in each column's norm."""
+    """Return the exact result less `result`, to within 5% in each column's norm."""
     system, inverse, out = prepared.setup.system, prepared.rough_inverse, np.empty_like(x)
     topology = system.topology
     q, scale_in, scale_out = (
@@ -106,5 +94,5 @@ def remaining_error(
         solution = np.zeros(part.shape)
         np.divide(result[:, columns], scale_out, out=solution, where=scale_out > 0)
         residual = scale_in * part - q * solution - laplacian_times(topology, solution)
-        out[:, columns] = inverse.apply(residual, float(np.abs(residual).max()), 0, executor)
+        out[:, columns], _ = inverse.apply(residual, float(np.abs(residual).max()), 0, executor)
     return out

@@ -1,25 +1,19 @@
 """Forests on the residual: an unbiased, linear estimate of the system's solution."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+import copy
+from typing import Any
 
 from .._linalg.backend import Backend, Correction
-from .._linalg.cycle import MultilevelCycle, make_cycle
-from .._linalg.operator import Iterates, LinearOperator, LocalOperator
+from .._linalg.operator import Iterates, LinearOperator
 from .._linalg.setup import Setup
-from .._problem.options import EstimatorOptions
-from .._runtime.arrays import DOUBLE, Array, Panel
+from .._runtime.arrays import Array, Panel
 from .._runtime.executor import Executor
 from .._sampling.batches import Sampler
 from .._sampling.forest_set import ForestCache, ForestSet
-from .._sampling.wilson import WalksTooLongError, draw_budget, walk_of
-from .blocks import Blocks
-from .plan import Plan, make_plan
-from .stats import Method, Stats
-
-# The estimate of the draws is about this many times too high.
-_OVERSTATED = 4
+from .._sampling.wilson import walk_of
+from .blocks import Block, Blocks
+from .plan import Plan
+from .route import Route, Stats
 
 
 def two_grid_cycle(
@@ -42,10 +36,11 @@ def two_grid_cycle(
 def estimate_block(
     operator: LinearOperator, backend: Backend, panels: Iterates, plan: Plan, forests: ForestSet
 ) -> tuple[Panel, Any]:
-    """One cycle between the centring, if any. Returns a panel, and what its components add."""
+    """Run one cycle, and return its solution and the constant to add to each component."""
     if not plan.centred:
         return two_grid_cycle(operator, backend, panels, plan, forests), None
-    # K keeps constants, so they are best not left to the steps. Undirected, it keeps means too.
+    # K keeps constants, which the steps do only roughly, so each component's mean goes around the
+    # cycle. On an undirected graph K also keeps the mean by q, so that is restored afterwards.
     means = operator.rhs_means(backend, panels.rhs)
     if not (operator.directed and operator.transposed):
         operator.remove_means(backend, panels.rhs, means)
@@ -55,68 +50,38 @@ def estimate_block(
     return solution, means
 
 
-def _cycle_for_forests(setup: Setup, executor: Executor, most: float) -> MultilevelCycle | None:
-    """The factorisation also tells what a forest would cost, before any is sampled."""
-    if setup.factor(executor).draws_per_forest() > _OVERSTATED * draw_budget(setup.system.q.size):
-        raise WalksTooLongError
-    return make_cycle(setup, executor, most)
+class Estimator:
+    """A route's plan on a system, with the operator and the forests that its calls share."""
 
-
-class EstimatorState(NamedTuple):
-    setup: Setup
-    plan: Plan
-    operator: LocalOperator
-    forests: ForestCache
-
-
-@dataclass(frozen=True)
-class Estimator(Method[EstimatorState]):
-    """A solver follows unless `is_final`. `kept_nodes` makes room to keep more forests."""
-
-    options: EstimatorOptions
-    is_final: bool = True
-    kept_nodes: int = 0
-
-    def init(
-        self, setup: Setup, executor: Executor, transposed: bool = False, plan: Plan | None = None
-    ) -> EstimatorState:
-        # A refusal should come before any warning or work.
+    def __init__(
+        self, setup: Setup, route: Route, transposed: bool = False, kept_nodes: int = 0
+    ) -> None:
+        assert route.plan is not None
+        self.setup, self.route, self.plan = setup, route, route.plan
         walk = walk_of(setup.system, setup.summary.least_absorption_prob)
-        probes = partial(setup.lambda_min_estimate, executor), partial(setup.noise_after, executor)
-        cycle = partial(_cycle_for_forests, setup, executor)
-        plan = plan or make_plan(setup.summary, self.options, *probes, self.is_final, cycle)
-        forests = ForestCache(
-            Sampler(setup.system, walk, plan.by_root, plan.reduced), self.kept_nodes
-        )
-        return EstimatorState(setup, plan, setup.operator(transposed, plan.reduced), forests)
+        sampler = Sampler(setup.system, walk, self.plan.by_root, route.reduced)
+        self.forests = ForestCache(sampler, kept_nodes)
+        self.operator = setup.operator(transposed, route.reduced)
 
-    def transpose(self, state: EstimatorState, executor: Executor) -> EstimatorState:
-        return state._replace(operator=state.operator.transpose())
+    def transpose(self) -> "Estimator":
+        """Return the exact transpose of this linear map, on the same forests."""
+        twin = copy.copy(self)
+        twin.operator = self.operator.transpose()
+        return twin
 
     def apply(
-        self,
-        state: EstimatorState,
-        x: Array,
-        peak: float,
-        seed: int,
-        executor: Executor,
-        indices: range | None = None,
+        self, x: Array, peak: float, seed: int, executor: Executor, indices: range | None = None
     ) -> tuple[Array, Stats]:
-        """`indices` picks some of the seed's forests in place of the plan's."""
-        setup, plan, operator, cache = state
-        factorised = isinstance(plan.postsmooth, MultilevelCycle)
-        dtype = DOUBLE if factorised else setup.summary.estimator_precision(x.dtype, peak)
-        blocks = Blocks(operator, x, dtype, 3, executor, whole_lines=factorised)
+        """Estimate from the seed's first few forests, or from those with the given `indices`."""
+        route, plan, operator = self.route, self.plan, self.operator
+        blocks = Blocks(operator, x, route.precision_for(x.dtype, peak), 3, executor, route)
         indices = range(plan.num_forests) if indices is None else indices
-        stats = Stats(
-            "Factor" if factorised else type(operator).__name__, plan.num_products, len(indices)
-        )
         if executor.progress.total is None:
-            executor.progress.total = len(blocks.columns) * (stats.num_products + len(indices))
-        # Before the panels, so that the sampler's scratch space is gone by then.
-        forests = cache.forests(seed, indices, len(blocks.columns) > 1, executor)
+            executor.progress.total = len(blocks.columns) * (plan.num_products + len(indices))
+        # Sample before the panels are made, so that the sampler's scratch space is gone by then.
+        forests = self.forests.forests(seed, indices, len(blocks.columns) > 1, executor)
 
-        def job(backend: Backend, panels: list[Panel]) -> tuple[Panel, Any]:
-            return estimate_block(operator, backend, Iterates(*panels), plan, forests)
+        def job(block: Block) -> tuple[Panel, Any]:
+            return estimate_block(operator, block.backend, Iterates(*block.panels), plan, forests)
 
-        return blocks.run(job), stats
+        return blocks.run(job), Stats(route, plan.num_products, len(indices))

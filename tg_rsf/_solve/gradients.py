@@ -1,6 +1,7 @@
 """Gradients in q, the teleport probability and the weights, from the solution and not its loop."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -8,19 +9,18 @@ from scipy.sparse import csr_array
 from .._linalg.conditioning import ConvergenceError
 from .._linalg.numba_backend import largest_magnitude
 from .._problem import csr
-from .._problem.options import SolverOptions
-from .._problem.system import Strength, Teleport
+from .._problem.options import Accuracy, SolverOptions
+from .._problem.system import Teleport
 from .._problem.topology import Topology
+from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 from .._sampling.streams import Stream, derive_seed
 from .kernels import weight_sensitivities
 from .prepared import PreparedOperator
+from .request import Request
 
-_TOL_BESIDE_NEGLIGIBLE_Q, _TOL_BESIDE_KNOWN = 1e-4, 1e-6
-_SOLVER_OF_MEANS = SolverOptions(1e-10, 1e-6)
-# Means that hold less of a gradient's squared norm than this do not repay two solves.
-_LEAST_SHARE_OF_MEANS = 0.25
+_ACCURACY_OF_MEANS = Accuracy(solver=SolverOptions(1e-10, fallback_tol=1e-6))
 
 
 def _row_dots(a: Array, b: Array) -> Array:
@@ -30,27 +30,32 @@ def _row_dots(a: Array, b: Array) -> Array:
 def both_solutions(
     prepared: PreparedOperator, x: Array, grad: Array, seed: int, executor: Executor
 ) -> tuple[Array, Array]:
-    """The solution z for x and the adjoint solution u for `grad`, neither scaled on its way out.
+    """Return the solution z for x and the adjoint one u for `grad`, without the output's scale.
 
     Every gradient is a product of the two. So that its mean is the product of their means, each
     gets forests of its own.
     """
-    setup, estimator, solver = prepared.setup, prepared.estimator, prepared.solver
-    system, ones = setup.system, np.ones_like(setup.system.q)
-    forward = PreparedOperator(setup.rescaled(system.input_scale, ones), estimator, solver)
+    problem, accuracy, summary = prepared.problem, prepared.request.accuracy, prepared.setup.summary
+    system, ones = prepared.setup.system, np.ones_like(prepared.setup.system.q)
+    forward = PreparedOperator(Request(problem.rescaled(system.input_scale, ones), accuracy))
     peak = largest_magnitude(x, executor)
-    z = forward.apply(x, peak, derive_seed(seed, Stream.SOLUTION), executor)
-    if estimator and not solver and setup.summary.has_negligible_q:
+    z, _ = forward.apply(x, peak, derive_seed(seed, Stream.SOLUTION), executor)
+    if accuracy.estimator and not accuracy.solver and summary.has_negligible_q:
         # Forests give q * u without bias, but u itself is needed, also where q is zero.
-        tol = _TOL_BESIDE_KNOWN if setup.summary.has_known else _TOL_BESIDE_NEGLIGIBLE_Q
-        solver, estimator = SolverOptions(tol, local=estimator.local), None
-    mirror = PreparedOperator(setup.rescaled(ones, system.output_scale), estimator, solver)
+        tol = (
+            tuning.ADJOINT_TOL_BESIDE_KNOWN
+            if summary.has_known
+            else tuning.ADJOINT_TOL_BESIDE_NEGLIGIBLE_Q
+        )
+        accuracy = Accuracy(solver=SolverOptions(tol, local=accuracy.estimator.local))
+    mirror = PreparedOperator(Request(problem.rescaled(ones, system.output_scale), accuracy))
     peak = largest_magnitude(grad, executor)
-    return z, mirror.apply(grad, peak, derive_seed(seed, Stream.ADJOINT), executor, True)
+    u, _ = mirror.apply(grad, peak, derive_seed(seed, Stream.ADJOINT), executor, transposed=True)
+    return z, u
 
 
 def weight_gradient(u: Array, z: Array, edges: Array, directed: bool, of_degree: Array) -> Array:
-    """For each edge j -> i of the list that built the graph, u_i . (z_j - z_i) + of_degree[i]."""
+    """Return u_i . (z_j - z_i) + of_degree[i] for each edge j -> i that built the graph."""
     source, target = edges
     out = of_degree[target]
     weight_sensitivities(u, z, source, target, out)
@@ -65,32 +70,37 @@ def weight_gradient(u: Array, z: Array, edges: Array, directed: bool, of_degree:
 
 def parameter_gradients(
     prepared: PreparedOperator,
-    strength: Strength,
     x: Array,
     grad: Array,
     edges: Array | None,
     seed: int,
     executor: Executor,
 ) -> tuple[Array | float, Array]:
-    """Of a loss with gradient `grad` in the result: in the weights, and each node's in strength."""
-    topology = prepared.setup.system.topology
+    """Return a loss's gradient in the weights, and each node's part of that in the strength.
+
+    `grad` is the loss's gradient in the result. Without `edges`, the weights are left out.
+    """
+    topology, strength = prepared.setup.system.topology, prepared.problem.strength
     if isinstance(strength, Teleport) and strength.probability == 1:
         # The map is the identity whatever the weights, and its slope in the probability is I - S.
         of_strength = _row_dots(grad, x - _normalised_product(topology, strength, x))
         return 0.0 if edges is None else np.zeros(edges.shape[1]), of_strength
-    rest = edges, seed, executor
-    if topology.directed and not prepared.solver:
+    gradients = partial(_gradients, edges=edges, seed=seed, executor=executor)
+    if topology.directed and not prepared.request.accuracy.solver:
         # A constant is what the steps damp least, and only on an undirected graph does the
         # estimator take it out. As it has rank one, its part takes two solves of one column.
         means = _component_means(topology, grad)
-        if _row_dots(means, means).sum() > _LEAST_SHARE_OF_MEANS * _row_dots(grad, grad).sum():
-            solver = PreparedOperator(prepared.setup, None, _SOLVER_OF_MEANS)
+        if (
+            _row_dots(means, means).sum()
+            > tuning.LEAST_SHARE_OF_MEANS * _row_dots(grad, grad).sum()
+        ):
+            solver = PreparedOperator(Request(prepared.problem, _ACCURACY_OF_MEANS))
             column = _row_dots(x, means)[:, None]
             with suppress(ConvergenceError):
-                solved = _gradients(solver, strength, column, np.ones_like(column), *rest)
-                sampled = _gradients(prepared, strength, x, grad - means, *rest)
+                solved = gradients(solver, column, np.ones_like(column))
+                sampled = gradients(prepared, x, grad - means)
                 return solved[0] + sampled[0], solved[1] + sampled[1]
-    return _gradients(prepared, strength, x, grad, *rest)
+    return gradients(prepared, x, grad)
 
 
 def _component_means(topology: Topology, values: Array) -> Array:
@@ -112,14 +122,14 @@ def _normalised_product(topology: Topology, strength: Teleport, x: Array) -> Arr
 
 def _gradients(
     prepared: PreparedOperator,
-    strength: Strength,
     x: Array,
     grad: Array,
     edges: Array | None,
     seed: int,
     executor: Executor,
 ) -> tuple[Array | float, Array]:
-    system, topology = prepared.setup.system, prepared.setup.system.topology
+    system, strength = prepared.setup.system, prepared.problem.strength
+    topology = system.topology
     z, u = both_solutions(prepared, x, grad, seed, executor)
     of_input, of_diagonal = _row_dots(u, x), -_row_dots(u, z)
     of_strength, of_degree = of_input + of_diagonal, np.zeros(len(x))

@@ -4,21 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._checks.known import check_degrees
+from .._checks.options import check_estimator
 from .._linalg.conditioning import ConvergenceError
 from .._linalg.grounded import SeveralMasksError
 from .._linalg.setup import Setup
-from .._problem.options import EstimatorOptions, SolverOptions
+from .._problem.cache import GraphCache
+from .._problem.options import Accuracy
 from .._problem.system import system_with_known
 from .._problem.topology import Topology
-from .._runtime.arrays import Array
+from .._runtime import tuning
+from .._runtime.arrays import DOUBLE, Array
 from .._runtime.executor import Executor
 from .._runtime.ranges import ROWS_PER_THREAD
 from .._sampling.wilson import WalksTooLongError
+from .blocks import panel_width
 from .gradients import both_solutions, weight_gradient
 from .prepared import PreparedOperator
+from .request import Problem, Request
+from .route import Stats
 
-_WIDTHS = (1, 4, 8, 16)
-_MANY_NODES = 1 << 16
 _TOO_FAR = "'known' nodes are too far from some others, or the edges towards them too light"
 
 
@@ -26,43 +31,35 @@ class Interpolation:
     """The linear map from known entries to free ones. `known` has one column, or one for each."""
 
     def __init__(
-        self,
-        topology: Topology,
-        known: Array,
-        teleport: float,
-        estimator: EstimatorOptions | None,
-        solver: SolverOptions | None,
+        self, topology: Topology, known: Array, teleport: float, accuracy: Accuracy
     ) -> None:
-        self._topology, self._known, self._teleport = topology, known, teleport
-        self._options = estimator, solver
+        check_estimator(accuracy.estimator, topology.directed)
+        check_degrees(topology)
+        self._topology, self._known = topology, known
+        self._teleport, self._accuracy = teleport, accuracy
         # A mask for each column would take several times the memory of x, so those are not kept.
         self._shared = self._prepare(known) if known.shape[1] == 1 else None
 
     def apply(
-        self,
-        x: Array,
-        peak: float,
-        seed: int,
-        executor: Executor,
-        transposed: bool = False,
-        fill_value: float = 0.0,
-    ) -> Array:
+        self, x: Array, peak: float, seed: int, executor: Executor, transposed: bool = False
+    ) -> tuple[Array, Stats]:
         """Fill in the entries that are not known, which must be zero in `x`."""
-        out = np.empty_like(x)
+        out, unreached, done = np.empty_like(x), np.empty(self._known.shape, bool), []
 
         def fill(prepared: PreparedOperator, columns: slice, members: Executor) -> None:
             part = np.ascontiguousarray(x[:, columns])
-            out[:, columns] = prepared.apply(part, peak, seed, members, transposed)
-            if fill_value:
-                np.copyto(out[:, columns], fill_value, where=self._masks(prepared, part)[1])
+            out[:, columns], stats = prepared.apply(part, peak, seed, members, transposed)
+            _, unreached[:, columns] = self._masks(prepared, part)
+            done.append(stats)
 
         self._each_block(executor, fill)
-        return out
+        hardest = max(done, key=lambda stats: stats.num_products)
+        return out, hardest._replace(unreached=unreached if unreached.any() else None)
 
     def weight_gradient(
         self, x: Array, grad: Array, edges: Array, seed: int, executor: Executor
     ) -> Array:
-        """For the edge list that built the graph."""
+        """Return the gradient in each weight of `edges`, the list that built the graph."""
         z, u, stranded = (np.empty_like(x) for _ in range(3))
 
         def solve(prepared: PreparedOperator, columns: slice, members: Executor) -> None:
@@ -78,10 +75,11 @@ class Interpolation:
 
     def _prepare(self, known: Array) -> PreparedOperator:
         system = system_with_known(self._topology, known, self._teleport)
-        return PreparedOperator(Setup(system), *self._options)
+        problem = Problem(self._teleport, Setup(system))
+        return PreparedOperator(Request(problem, self._accuracy))
 
     def _masks(self, prepared: PreparedOperator, part: Array) -> list[Array]:
-        """Where the entries of a block of columns are free, and where stranded."""
+        """Return where the entries of a block are free, and where no known entry reaches them."""
         boundary, rank = prepared.setup.system.boundary, self._topology.rank
         assert boundary is not None
         return [mask[rank, : part.shape[1]] for mask in (boundary.free, boundary.stranded)]
@@ -89,10 +87,13 @@ class Interpolation:
     def _each_block(
         self, executor: Executor, job: Callable[[PreparedOperator, slice, Executor], None]
     ) -> None:
+        """Run the job on each block of columns, with an operator for that block's masks."""
         size, count = self._known.shape
         # A block's masks share their steps, so its width may not depend on the threads.
-        widest = _WIDTHS[-1 if size < _MANY_NODES else -2]
-        width = next(w for w in _WIDTHS if w >= min(count, widest))
+        widest = tuning.WIDEST_ROW_BYTES // DOUBLE.itemsize
+        width = panel_width(
+            min(count, widest if size < tuning.MANY_NODES_FOR_MASKS else widest // 2)
+        )
         by_columns = count > width and self._topology.size * count >= ROWS_PER_THREAD
         outer, inner = (
             (executor, executor.serial()) if by_columns else (executor.serial(), executor)
@@ -100,6 +101,7 @@ class Interpolation:
 
         def run(first: int) -> None:
             known = self._known[:, first : first + width]
+            # Spare lanes of a panel count as known, which leaves them nothing to solve.
             known = np.pad(known, [(0, 0), (0, width - known.shape[1])], constant_values=True)
             try:
                 job(self._prepare(known), slice(first, first + width), inner)
@@ -119,8 +121,20 @@ class Interpolation:
                 "there, or leave out 'steps', or solve without sampling by 'tol'."
             ) from None
         except ConvergenceError:
-            solver = self._options[1]
+            solver = self._accuracy.solver
             way_out = "Add known nodes there, or scale the largest weights down"
             if solver and solver.max_iter:
                 way_out = "Raise 'max_iter'"
             raise ConvergenceError(f"{_TOO_FAR}: the solver did not converge. {way_out}.") from None
+
+
+def prepare_interpolation(
+    graph: GraphCache, known: Array, teleport: float, accuracy: Accuracy
+) -> Interpolation:
+    """As `prepare`, for a mask of known entries with a column for each column of x, or just one."""
+    if not (known == known[:, :1]).all():
+        return Interpolation(graph.topology, known, teleport, accuracy)
+    # The mask may be the caller's memory, which can change before the next call.
+    shared = known[:, :1].copy()
+    key = "interpolation", shared.tobytes(), teleport, accuracy
+    return graph.get(key, lambda: Interpolation(graph.topology, shared, teleport, accuracy))

@@ -1,84 +1,97 @@
-"""A system and a method, with all set-up done once."""
+"""A request with its route chosen and its set-up done, ready for any number of features."""
 
 import logging
-from typing import Any
 
 import numpy as np
 
-from .._linalg.setup import Setup
-from .._problem.options import EstimatorOptions, SolverOptions
+from .._checks.options import check_estimator
+from .._checks.strength import check_solver_range, warn_if_skewed
+from .._problem.cache import GraphCache
+from .._problem.options import Accuracy, SolverOptions
+from .._problem.system import Strength
+from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 from .._runtime.lazy import lazy
 from .._sampling.wilson import WalksTooLongError
 from .estimator import Estimator
-from .local_solver import make_solver
-from .stats import Method
+from .request import HOST, Request, problem_on
+from .route import Stats, choose_route, without_forests
+from .solver import Solver
 
 _log = logging.getLogger("tg_rsf")
-_TOL_WITHOUT_FORESTS = 1e-3
 
 
 class PreparedOperator:
-    """It estimates, or solves, or with both options solves from an estimate.
+    """The linear map that a request asks for, and its transpose. Each is set up on first use.
 
-    Where forests would take too long and the steps were left open, it solves instead.
     Threads may share it: at worst two of them do the same set-up.
     """
 
-    def __init__(
-        self,
-        setup: Setup,
-        estimator: EstimatorOptions | None,
-        solver: SolverOptions | None,
-        kept_nodes: int = 0,
-    ) -> None:
-        self.setup, self.estimator, self.solver = setup, estimator, solver
-        estimate = Estimator(estimator or EstimatorOptions(), solver is None, kept_nodes)
-        guess = estimate if estimator else None
-        self.method: Method[Any] = make_solver(solver, guess) if solver else estimate
-        self._states: dict[bool, Any] = {}
-        self._instead: PreparedOperator | None = None
+    def __init__(self, request: Request) -> None:
+        self.request, self.problem, self.setup = request, request.problem, request.problem.setup
+        self._methods: dict[bool, Estimator | Solver] = {}
 
     @lazy
     def rough_inverse(self) -> "PreparedOperator":
-        """From a residual to the result's error, to within 5%."""
-        system = self.setup.system
-        setup = self.setup.rescaled(np.ones_like(system.q), system.output_scale)
-        return PreparedOperator(setup, None, SolverOptions(tol=0.05, fallback_tol=0.05))
+        """The map from a residual to the result's error, to within a few percent."""
+        system, tol = self.setup.system, tuning.TOL_OF_REMAINING_ERROR
+        problem = self.problem.rescaled(np.ones_like(system.q), system.output_scale)
+        return PreparedOperator(Request(problem, Accuracy(solver=SolverOptions(tol, tol))))
 
-    def resolved(self, executor: Executor, transposed: bool = False) -> "PreparedOperator":
-        """Set up, and return the operator that does the work: this one, or the solver instead."""
-        if self._instead is None and transposed not in self._states:
-            other = self._states.get(False)
-            try:
-                self._states[transposed] = (
-                    self.method.transpose(other, executor)
-                    if other and transposed
-                    else self.method.init(self.setup, executor, transposed)
-                )
-            except WalksTooLongError as error:
-                self._give_up_forests(error)
-        return self._instead.resolved(executor, transposed) if self._instead else self
+    def method(self, executor: Executor, transposed: bool = False) -> Estimator | Solver:
+        """Return what does the work. Its `route` says how."""
+        if (found := self._methods.get(transposed)) is None:
+            found = self._methods[transposed] = self._set_up(executor, transposed)
+        return found
 
-    def _give_up_forests(self, error: WalksTooLongError) -> None:
-        if self.estimator is None or (self.estimator.steps is not None and not self.solver):
-            raise error
-        solver = self.solver or SolverOptions(_TOL_WITHOUT_FORESTS, local=self.estimator.local)
-        self._instead = PreparedOperator(self.setup, None, solver)
-
-    def state(self, executor: Executor, transposed: bool = False) -> Any:
-        return self.resolved(executor, transposed)._states[transposed]
+    def _set_up(self, executor: Executor, transposed: bool) -> Estimator | Solver:
+        request, forward = self.request, self._methods.get(False)
+        if isinstance(forward, Estimator):
+            return forward.transpose()
+        route = choose_route(request, executor, transposed)
+        if route.solver:
+            return Solver(self.setup, route, executor, transposed, request.kept_nodes)
+        return Estimator(self.setup, route, transposed, request.kept_nodes)
 
     def apply(
         self, x: Array, peak: float, seed: int, executor: Executor, transposed: bool = False
-    ) -> Array:
-        """The result, or the transposed map's, for features of magnitude up to `peak`."""
-        chosen = self.resolved(executor, transposed)
+    ) -> tuple[Array, Stats]:
+        """Return the map of features of magnitude up to `peak`, and what was done to get it."""
+        if transposed and self.request.accuracy.solver:
+            check_solver_range(self.setup.system, self.problem.strength, transposed)
+        method = self.method(executor, transposed)
         try:
-            out, stats = chosen.method.apply(chosen._states[transposed], x, peak, seed, executor)
+            out, stats = method.apply(x, peak, seed, executor)
         except WalksTooLongError as error:
-            self._give_up_forests(error)
+            # Some systems show only in the sampling that their walks are too long.
+            self.request, self._methods = without_forests(self.request, error), {}
             return self.apply(x, peak, seed, executor, transposed)
-        _log.debug("%s, %d products, %d forests", *stats)
-        return out
+        log_stats(stats)
+        return out, stats
+
+
+def prepare(
+    graph: GraphCache, strength: Strength, accuracy: Accuracy, device: str = HOST
+) -> PreparedOperator:
+    """Make the request for a smoothing of the graph, or find it prepared by an earlier call."""
+    check_estimator(accuracy.estimator, graph.topology.directed)
+    problem = problem_on(graph, strength)
+    request = Request(problem, accuracy, device, graph.kept_nodes)
+
+    def build() -> PreparedOperator:
+        if accuracy.solver:
+            check_solver_range(problem.setup.system, strength)
+        elif not graph.topology.directed:
+            warn_if_skewed(problem.setup.system, strength)
+        return PreparedOperator(request)
+
+    return graph.get(("operator", request), build)
+
+
+def log_stats(stats: Stats) -> None:
+    route = stats.route
+    name = "Factor" if route.preconditioner == "factor" else f"{route.operator}Operator"
+    _log.debug(
+        "%s, %d products, %d forests: %s", name, stats.num_products, stats.num_forests, route
+    )

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._checks.options import Options, check_options, check_seed
+from .._checks.options import check_seed
 from .._checks.tensors import to_array
+from .options import Options, check_options
 
 _SHOWN = ("num_forests", "steps", "estimator", "tol", "directed", "seed")
 
@@ -40,7 +41,7 @@ class SamplingOptions:
         seed: int | None,
         progress: bool,
     ) -> None:
-        checked = check_options(num_forests, steps, estimator, tol, directed, progress)
+        checked = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
         work = checked.estimator
         self.num_forests, self.steps = (work.num_forests, work.steps) if work else (None, None)
         self.estimator, self.tol = estimator, checked.solver.tol if checked.solver else None
@@ -48,8 +49,17 @@ class SamplingOptions:
         self.seed = check_seed(seed)
 
     def _options(self) -> Options:
-        work = self.num_forests, self.steps, self.estimator, self.tol
-        return check_options(*work, self.directed, self.progress, self._local)
+        """Check the attributes again, since the user may have changed them."""
+        return check_options(
+            self.num_forests,
+            self.steps,
+            self.estimator,
+            self.tol,
+            self.directed,
+            self.seed,
+            self.progress,
+            self._local,
+        )
 
     def _describe(self, **defaults: Any) -> str:
         """The class with every attribute, of these and the options, that is not at its default."""

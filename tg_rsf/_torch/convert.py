@@ -41,10 +41,6 @@ def seed_tensor(seed: Any, needed: bool = True) -> Tensor:
     return torch.tensor(bits - (bits >> 63 << 64), dtype=torch.int64, device="cpu")
 
 
-def new_executor(progress: bool) -> Executor:
-    return Executor(torch.get_num_threads(), progress)
-
-
 def on_device(values: Any, device: torch.device) -> Tensor:
     """Float64 values on a device, or float32 ones where it refuses those, as Apple's MPS does."""
     tensor = torch.as_tensor(values, device="cpu")

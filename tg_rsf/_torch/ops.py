@@ -3,15 +3,18 @@
 Users' exported programs hold these schemas. Only ever append arguments, and give them defaults.
 """
 
-from typing import Any
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks.options import make_options
+from .._problem.options import EstimatorOptions, SolverOptions
 from .autograd import Propagate, gradients, save_tensors
-from .call import Call, Smoothing, Tensors
-from .slot import GraphCache
+from .call import Call, Tensors
+from .options import check_options
+from .slot import GraphSlot
+from .smoothing import Smoothing
 
 _SYSTEM = "Tensor? edge_index, Tensor? edge_weight, Tensor? strength, Tensor seed, Tensor? token"
 _OPTIONS = (
@@ -20,32 +23,72 @@ _OPTIONS = (
     "bool local, float fallback_tol, int? max_iter, Tensor? known=None, float fill_value=0.0, "
     "bool default_fill=False, bool default_node_dim=False"
 )
-# torch leaves out the last arguments where they have their defaults.
-_REQUIRED, _DEFAULTS = 14, [None, 0.0, False, False]
+
+
+class _Flat(NamedTuple):
+    """The options as the ops take them. torch leaves out the last ones at their defaults."""
+
+    value: float
+    teleports: bool
+    exponent: float
+    add_self_loops: bool
+    dropout: float
+    num_forests: int | None
+    steps: int | None
+    estimator: str | None
+    tol: float | None
+    directed: bool | None
+    progress: bool
+    local: bool
+    fallback_tol: float
+    max_iter: int | None
+    known: Tensor | None = None
+    fill_value: float = 0.0
+    default_fill: bool = False
+    default_node_dim: bool = False
+
+
+_KNOWN = _Flat._fields.index("known")
 
 
 def _flatten(call: Call, known: Tensor | None) -> tuple[Any, ...]:
+    """Return the fields of `_Flat` as a plain tuple, which the compiler can trace."""
     smoothing, options = call.smoothing, call.options
-    estimator, solver = options.estimator, options.solver
-    work = (
-        (estimator.num_forests, estimator.steps, estimator.estimator) if estimator else (None,) * 3
-    )
+    work, solver = options.estimator or EstimatorOptions(), options.solver
+    # A strength that is a tensor is an argument of its own, and the number is then ignored.
+    value = smoothing.value if smoothing.tensor is None else 0.5
     return (
-        *(smoothing.value, smoothing.teleports, smoothing.exponent, smoothing.add_self_loops),
-        *(smoothing.dropout, *work, solver.tol if solver else None),
-        *(options.directed, options.progress, options.local),
+        *(value, smoothing.teleports, smoothing.exponent, smoothing.add_self_loops),
+        *(smoothing.dropout, work.num_forests, work.steps, work.estimator),
+        *(solver.tol if solver else None, options.directed, options.progress, options.local),
         *((solver.fallback_tol, solver.max_iter) if solver else (0.0, None)),
         *(known, smoothing.fill_value, smoothing.default_fill, smoothing.default_node_dim),
     )
 
 
 def _unflatten(arguments: tuple[Any, ...]) -> tuple[Call, Tensors, bool]:
-    """From the system, a flag, and the options."""
-    edge_index, edge_weight, strength, seed, token, flag, *options = arguments
-    known, *later = options[_REQUIRED:] + _DEFAULTS[len(options) - _REQUIRED :]
-    smoothing = Smoothing(*options[:5], *later)
-    call = Call(smoothing, make_options(*options[5:_REQUIRED]), GraphCache.find(token))
-    return call, Tensors(edge_index, edge_weight, strength, seed, known), flag
+    """Rebuild a call, its tensors and the op's own flag from the op's flat arguments.
+
+    Programs that were exported earlier pass fewer, so defaults fill the rest.
+    """
+    edge_index, edge_weight, strength, seed, token, flag, *rest = arguments
+    flat = _Flat(*rest)
+    smoothing = Smoothing(**{field.name: getattr(flat, field.name) for field in fields(Smoothing)})
+    options = check_options(
+        flat.num_forests,
+        flat.steps,
+        flat.estimator,
+        flat.tol,
+        flat.directed,
+        None,
+        flat.progress,
+        flat.local,
+    )
+    if flat.tol is not None:
+        solver = SolverOptions(flat.tol, flat.fallback_tol, flat.max_iter, flat.local)
+        options = options.with_accuracy(options.estimator, solver)
+    call = Call(smoothing, options, GraphSlot.find(token))
+    return call, Tensors(edge_index, edge_weight, strength, seed, flat.known), flag
 
 
 @torch.library.custom_op(
@@ -83,7 +126,7 @@ def _(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
 
 def _setup_op(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     x, edge_index, edge_weight, strength, seed, token, ctx.transposed, *options = inputs
-    ctx.options, known = options[:_REQUIRED], options[_REQUIRED]
+    ctx.options, known = options[:_KNOWN], options[_KNOWN]
     save_tensors(ctx, x, Tensors(edge_index, edge_weight, strength, seed, known), token)
 
 
@@ -104,5 +147,14 @@ def run_call(x: Tensor, tensors: Tensors, call: Call) -> Tensor:
     """Apply the call to `x`, with its derivatives."""
     if not torch.compiler.is_compiling():
         return Propagate.apply(x, *tensors, call, False, False)
-    token = None if call.cache is None else call.cache.token
-    return _propagate_op(x, *tensors[:4], token, False, *_flatten(call, tensors.known))
+    token = None if call.slot is None else call.slot.token
+    return _propagate_op(
+        x,
+        tensors.edge_index,
+        tensors.edge_weight,
+        tensors.strength,
+        tensors.seed,
+        token,
+        False,
+        *_flatten(call, tensors.known),
+    )

@@ -1,115 +1,82 @@
-"""Build a graph and its operators from checked input, and keep them between calls."""
+"""Build a graph from its tensors, and keep it for as long as they stay the same."""
 
 import secrets
 import weakref
 from collections.abc import Hashable
-from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks.edges import Edges, check_edge_count, check_edge_values, check_symmetry
-from .._checks.options import Options, check_estimator
-from .._checks.strength import check_solvable, check_solver_range, warn_if_skewed
-from .._linalg.setup import Setup
-from .._problem.system import Strength, System, build_system, lift_faint_weights
+from .._problem.cache import GraphCache
 from .._problem.topology import Topology, from_edges
-from .._runtime.executor import Executor
-from .._solve.prepared import PreparedOperator
+from .._runtime.executor import Executor, run_job
 from .fingerprint import fingerprint, identity
 
-_MOST_OPERATORS = 3
-_NAMED: "weakref.WeakValueDictionary[int, GraphCache]" = weakref.WeakValueDictionary()
+# A compiled program can pass only tensors, so it finds a slot here by the number in its token.
+_SLOTS: "weakref.WeakValueDictionary[int, GraphSlot]" = weakref.WeakValueDictionary()
 
 
-def build_topology(edges: Edges, directed: bool | None) -> Topology:
-    def build() -> Topology:
+def build_graph(edges: Edges, directed: bool | None) -> GraphCache:
+    """Check the values of the edges, and build their topology."""
+
+    def build(_: Executor) -> GraphCache:
         source, target, weights, num_nodes, rtol = check_edge_values(edges)
         topology, asymmetry = from_edges(source, target, weights, num_nodes, bool(directed), rtol)
         if directed is None:
             check_symmetry(asymmetry)
-        return topology
+        return GraphCache(topology)
 
-    return Executor().run(build, check_edge_count(edges) + (edges.num_nodes or 0))
-
-
-def checked_system(topology: Topology, strength: Strength) -> System:
-    topology, power = lift_faint_weights(topology, strength)
-    check_solvable(topology, strength)
-    system = build_system(topology, strength)
-    return replace(system, weight_power=power) if power else system
+    return run_job(build, check_edge_count(edges) + (edges.num_nodes or 0))
 
 
-def _same(a: Strength, b: Strength) -> bool:
-    if isinstance(a, np.ndarray):
-        return isinstance(b, np.ndarray) and np.array_equal(a, b)
-    return not isinstance(b, np.ndarray) and a == b
+class _Seen(NamedTuple):
+    """What told a graph's tensors from others. `edges` keeps alive those known by their address."""
+
+    key: Hashable
+    graph: GraphCache
+    edges: Edges | None = None
 
 
-class GraphCache:
-    """A topology, and the operators of its last three strengths and options.
+class GraphSlot:
+    """The place of one prepared graph: a `Graph`'s own, or the last that a layer was given.
 
-    A compiled program can pass only tensors, so it finds a `named` cache by its token.
+    Only a slot with a `token` can be found by a compiled program.
     """
 
-    def __init__(self, topology: Topology | None = None, named: bool = True) -> None:
-        self.topology, self.kept_nodes = topology, 0
-        # Newest first. It is replaced and never changed, so threads need no lock.
-        self._operators: list[tuple[Topology, Strength, PreparedOperator]] = []
-        self._built: tuple[Hashable, Topology] | None = None
-        self._last_seen: tuple[Hashable, Edges, Topology] | None = None
+    def __init__(self, graph: GraphCache | None = None, has_token: bool = True) -> None:
+        self.graph = graph
+        self._by_values: _Seen | None = None
+        self._by_address: _Seen | None = None
         self.token: Tensor | None = None
-        if named:
+        if has_token:
             number = secrets.randbits(63)
-            _NAMED[number], self.token = self, torch.tensor(number, device="cpu")
+            _SLOTS[number], self.token = self, torch.tensor(number, device="cpu")
 
     @staticmethod
-    def find(token: Tensor | None) -> "GraphCache | None":
-        return None if token is None else _NAMED.get(int(token))
+    def find(token: Tensor | None) -> "GraphSlot | None":
+        return None if token is None else _SLOTS.get(int(token))
+
+    @property
+    def topology(self) -> Topology | None:
+        return self.graph.topology if self.graph else None
 
     def clear(self) -> None:
-        self.topology, self._built, self._last_seen, self._operators = None, None, None, []
+        self.graph = self._by_values = self._by_address = None
 
-    def fill(self, edges: Edges | None, directed: bool | None) -> Topology:
-        """The topology, which is built from `edges` whenever they have changed."""
-        if edges is None:
-            if self.topology is None:
-                raise RuntimeError(
-                    "'edge_index' was a Graph when this program was traced, and that Graph is "
-                    "gone. Export with tensors for 'edge_index' and 'edge_weight' instead."
-                )
-            return self.topology
-        seen, last = (*map(identity, edges[:2]), edges.num_nodes, directed), self._last_seen
-        if last is not None and last[0] == seen:
-            return last[2]
-        key = *map(fingerprint, edges[:2]), edges.num_nodes, directed
-        built = self._built
-        if built is None or built[0] != key:
-            del built, last
+    def fill(self, edges: Edges, directed: bool | None) -> GraphCache:
+        """Return the graph of `edges`, which is built anew only if they have changed."""
+        tensors, seen = (edges.edge_index, edges.weight), self._by_address
+        address = *map(identity, tensors), edges.num_nodes, directed
+        if seen and seen.key == address:
+            return seen.graph
+        values, seen = (*map(fingerprint, tensors), edges.num_nodes, directed), self._by_values
+        if seen is None or seen.key != values:
+            # Let go of the old graph before the new one takes its memory.
+            del seen
             self.clear()
-            built = key, build_topology(edges, directed)
-            self._built, self.topology = built, built[1]
-        self._last_seen = None if edges.edge_index.is_cpu else (seen, edges, built[1])
-        return built[1]
-
-    def prepare(self, topology: Topology, strength: Strength, options: Options) -> PreparedOperator:
-        """The operator on what `fill` gave. Those of one strength share their set-up."""
-        check_estimator(options, topology.directed)
-        kept, methods = self._operators, (options.estimator, options.solver)
-        alike = [op for t, s, op in kept if t is topology and _same(s, strength)]
-        found = next((op for op in alike if (op.estimator, op.solver) == methods), None)
-        if found is None:
-            setup = alike[0].setup if alike else _set_up(topology, strength)
-            if options.solver:
-                check_solver_range(setup.system, strength)
-            elif not topology.directed:
-                warn_if_skewed(setup.system, strength)
-            found = PreparedOperator(setup, *methods, self.kept_nodes)
-        others = [entry for entry in kept if entry[2] is not found]
-        self._operators = [(topology, strength, found), *others[: _MOST_OPERATORS - 1]]
-        return found
-
-
-def _set_up(topology: Topology, strength: Strength) -> Setup:
-    return Executor().run(lambda: Setup(checked_system(topology, strength)), topology.size)
+            seen = self._by_values = _Seen(values, build_graph(edges, directed))
+            self.graph = seen.graph
+        self._by_address = None if edges.edge_index.is_cpu else _Seen(address, seen.graph, edges)
+        return seen.graph

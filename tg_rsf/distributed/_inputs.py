@@ -1,7 +1,6 @@
 """Pass Dask arrays through the checks of one machine, a chunk at a time."""
 
 import math
-from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
@@ -11,24 +10,9 @@ import torch
 from torch import Tensor
 
 from .._checks.features import as_features
-from .._checks.options import Options
 from .._checks.tensors import as_tensor, counting_from
-from .._problem.system import Strength
 from .._runtime.arrays import Array
 from .._torch.convert import finite_matrix
-from .._torch.propagate import Operator
-
-
-@dataclass(frozen=True)
-class Request:
-    """The options of a call, as far as they can be checked without the graph."""
-
-    operator: Operator
-    options: Options
-    seed: int
-
-    def strength(self, num_nodes: int) -> Strength:
-        return self.operator[0].strength(self.operator[1], num_nodes)
 
 
 def stand_in(value: Any, name: str) -> Any:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._checks.edges import check_ids, check_num_nodes
 from .._checks.nodes import as_mask
-from .._checks.options import check_options
 from .._checks.tensors import counting_from, to_array
 from .._jobs.labels import (
     as_labels,
@@ -18,12 +17,13 @@ from .._jobs.labels import (
     check_score_columns,
     count_nodes,
     label_matrix,
-    label_operator,
+    label_smoothing,
     node_classes,
     seed_scores,
 )
 from .._runtime.arrays import Array
 from .._runtime.docstrings import shares_arguments
+from .._torch.options import check_options
 from ..nn import RSFLabelPropagation as LabelLayer
 from ._inputs import checked_features, origin_of, refuse_gradients, stand_in
 from ._smoothing import propagate, smooth
@@ -77,8 +77,10 @@ def label_propagation(
         >>> label_propagation(client, y, path, directed=False).argmax(dim=1)  # doctest: +SKIP
         tensor([0, 0, 1, 1])
     """
-    options = check_options(num_forests, steps, estimator, tol, directed, progress, local=True)
-    operator = label_operator(alpha, mu, sigma)
+    options = check_options(
+        num_forests, steps, estimator, tol, directed, seed, progress, local=True
+    )
+    smoothing = label_smoothing(alpha, mu, sigma)
     num_classes, size = check_num_classes(num_classes), check_num_nodes(num_nodes)
     refuse_gradients(y=y)
     with Job(client, options.progress) as job:
@@ -93,7 +95,7 @@ def label_propagation(
         else:
             classes, count = node_classes(labels, chosen, size, num_classes)
             seeds = _lazy_one_hot(job, classes, count, checked_features(y).dtype)
-        return propagate(job, seeds, edge_index, edge_weight, operator, options, seed, num_blocks)
+        return propagate(job, seeds, edge_index, edge_weight, smoothing, options, num_blocks)
 
 
 def _count_nodes(job: Job, num_labels: int, mask: Tensor | None, edge_index: Any) -> int:

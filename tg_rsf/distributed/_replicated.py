@@ -11,20 +11,18 @@ import numpy as np
 from dask.utils import parse_bytes
 from distributed import as_completed
 
-from .._checks.options import Options
 from .._graph import snapshot
-from .._linalg.polynomial import Polynomial
-from .._linalg.setup import Setup
-from .._problem.system import Strength
-from .._problem.topology import Topology
+from .._problem.options import Accuracy
 from .._runtime.arrays import Array
-from .._runtime.executor import Executor
-from .._solve.estimator import Estimator, EstimatorState
-from .._solve.plan import Plan
-from .._solve.prepared import PreparedOperator
+from .._runtime.executor import Executor, run_job
+from .._solve.estimator import Estimator
+from .._solve.prepared import PreparedOperator, prepare
+from .._solve.request import Problem, Request, make_problem
+from .._solve.route import Route
 from .._torch.convert import like_features
-from .._torch.slot import checked_system
-from ._inputs import Request, checked_matrix, origin_of
+from .._torch.options import Options
+from .._torch.smoothing import Smoothing
+from ._inputs import checked_matrix, origin_of
 from ._tasks import Chunk, Job, Task, until_cancelled
 
 # A product costs about the same for any number of columns up to this.
@@ -35,41 +33,38 @@ _CHUNKS_IN_MEMORY = 24
 
 @dataclass(frozen=True)
 class _Share:
-    """The forests of one task. Without a plan, the task makes its own, or solves."""
+    """The forests of one task. Without a route, the task chooses its own, and takes them all."""
 
-    options: Options
+    accuracy: Accuracy
     seed: int
-    plan: Plan | None = None
+    route: Route | None = None
     forests: range = range(0)
 
 
-def propagate(job: Job, x: Any, edge_index: Any, edge_weight: Any, request: Request) -> Any:
-    options, executor = request.options, Executor()
+def propagate(
+    job: Job, x: Any, edge_index: Any, edge_weight: Any, smoothing: Smoothing, options: Options
+) -> Any:
     graph = snapshot(edge_index, job.fetch(edge_weight), len(x), options.directed)
-    topology, strength = graph._topology, request.strength(len(x))
-    prepared = graph._cache.prepare(topology, strength, options)
+    topology, strength = graph._topology, smoothing.strength(len(x))
+    prepared = prepare(graph._cache, strength, options.accuracy)
     lazy, num_columns = isinstance(x, da.Array), math.prod(x.shape[1:])
     if not len(x) * num_columns:
         return da.zeros_like(x) if lazy else x.new_zeros(x.shape)
     matrix = None if lazy else checked_matrix(x, ())[0]
 
-    whole = _Share(options, request.seed)
+    whole = _Share(options.accuracy, int(options.seed_bits()))
     if not options.solver:
-        state = executor.run(lambda: prepared.state(executor), topology.size)
+        route = run_job(prepared.method, topology.size).route
         # A factorisation is too large to send with each task, so there the workers plan alone.
-        if isinstance(state, EstimatorState) and isinstance(state.plan.postsmooth, Polynomial):
-            whole = _Share(options, request.seed, state.plan, range(state.plan.num_forests))
+        if route.plan and route.preconditioner == "polynomial":
+            whole = replace(whole, route=route, forests=range(route.plan.num_forests))
 
-    # A copy, which leaves behind what the workers can derive.
-    on_workers = Task(_set_up, replace(topology), strength)
+    # The workers get a copy, which leaves behind what they can derive themselves.
+    on_workers = Task(make_problem, replace(topology), strength)
     job.start([on_workers])
     if matrix is None:
         return _lazily(job, x, on_workers, whole)
     return like_features(_at_once(job, matrix, on_workers, whole), x)
-
-
-def _set_up(topology: Topology, strength: Strength) -> Setup:
-    return Setup(checked_system(topology, strength))
 
 
 def _width(job: Job, num_columns: int, column_bytes: int, whole: _Share, least: int) -> int:
@@ -81,7 +76,7 @@ def _width(job: Job, num_columns: int, column_bytes: int, whole: _Share, least: 
     most, seats = max(budget // column_bytes, 1), len(job.seats)
     most -= most % least if most > least else 0
     width = math.ceil(num_columns / (seats * math.ceil(num_columns / (seats * most))))
-    return min(most, width if whole.plan is None else math.ceil(width / least) * least)
+    return min(most, width if whole.route is None else math.ceil(width / least) * least)
 
 
 def _shares(job: Job, whole: _Share, num_pieces: int) -> list[_Share]:
@@ -93,7 +88,7 @@ def _shares(job: Job, whole: _Share, num_pieces: int) -> list[_Share]:
     return [replace(whole, forests=range(*ends)) for ends in pairwise(cuts)]
 
 
-def _at_once(job: Job, matrix: Array, setup: Task, whole: _Share) -> Array:
+def _at_once(job: Job, matrix: Array, problem: Task, whole: _Share) -> Array:
     width = _width(job, matrix.shape[1], matrix[:, 0].nbytes, whole, _FEW_COLUMNS)
     columns = range(0, matrix.shape[1], width)
     shares = _shares(job, whole, len(columns))
@@ -103,7 +98,7 @@ def _at_once(job: Job, matrix: Array, setup: Task, whole: _Share) -> Array:
         for share in shares:
             # Left to itself, Dask would queue all the tasks where the graph already is.
             seat = job.seats[len(first_column) % len(job.seats)]
-            (future,) = job.start([Task(_smooth, setup, piece, (0, column), share)], seat)
+            (future,) = job.start([Task(_smooth, problem, piece, (0, column), share)], seat)
             first_column[future] = column
 
     out, job.progress.total = np.zeros_like(matrix), len(first_column)
@@ -117,7 +112,7 @@ def _at_once(job: Job, matrix: Array, setup: Task, whole: _Share) -> Array:
     return out
 
 
-def _lazily(job: Job, x: da.Array, setup: Task, whole: _Share) -> da.Array:
+def _lazily(job: Job, x: da.Array, problem: Task, whole: _Share) -> da.Array:
     chunks: list[Any] = [-1] * x.ndim
     if x.ndim > 1:
         least = max(_FEW_COLUMNS // math.prod(x.shape[2:]), 1)
@@ -128,25 +123,25 @@ def _lazily(job: Job, x: da.Array, setup: Task, whole: _Share) -> da.Array:
     shares, tasks = _shares(job, whole, x.npartitions), {}
     for index in np.ndindex(x.numblocks):
         origin = origin_of(x, index)
-        parts = [Task(_smooth, setup, Chunk(x, *index), origin, share) for share in shares]
+        parts = [Task(_smooth, problem, Chunk(x, *index), origin, share) for share in shares]
         tasks[index] = Task(_add_up, parts, x.dtype)
     return job.array(tasks, x.chunks, x.dtype)
 
 
-def _smooth(setup: Setup, chunk: Array, origin: tuple[int, ...], share: _Share) -> Array:
+def _smooth(problem: Problem, chunk: Array, origin: tuple[int, ...], share: _Share) -> Array:
     matrix, peak = checked_matrix(chunk, origin)
 
     def work(executor: Executor) -> Array:
-        plan, seed, options = share.plan, share.seed, share.options
-        if plan is None or options.estimator is None:
-            prepared = PreparedOperator(setup, options.estimator, options.solver)
-            return prepared.apply(matrix, peak, seed, executor)
-        estimator = Estimator(options.estimator)
-        state = estimator.init(setup, executor, plan=plan)
-        out, _ = estimator.apply(state, matrix, peak, seed, executor, share.forests)
+        route, seed = share.route, share.seed
+        if route is None:
+            return PreparedOperator(Request(problem, share.accuracy)).apply(
+                matrix, peak, seed, executor
+            )[0]
+        estimator = Estimator(problem.setup, route)
+        out, _ = estimator.apply(matrix, peak, seed, executor, share.forests)
         # The estimate is an affine function of the forests' mean, so shares add up.
-        if len(share.forests) < plan.num_forests:
-            out *= len(share.forests) / plan.num_forests
+        if len(share.forests) < estimator.plan.num_forests:
+            out *= len(share.forests) / estimator.plan.num_forests
         return out
 
     return until_cancelled(work).reshape(chunk.shape)

@@ -5,13 +5,13 @@ from typing import Any
 import dask.array as da
 from distributed import Client
 
-from .._checks.options import Options, check_integer, check_options, check_reachable
+from .._checks.options import check_integer, check_reachable
 from .._jobs.smoothing import smooth as smooth_on_one_machine
 from .._runtime.docstrings import shares_arguments
-from .._torch.convert import seed_tensor
-from .._torch.propagate import Operator, choose_operator
+from .._torch.options import Options, check_options
+from .._torch.smoothing import Smoothing, choose_smoothing
 from . import _replicated, _split
-from ._inputs import Request, checked_features, refuse_gradients, stand_in
+from ._inputs import checked_features, refuse_gradients, stand_in
 from ._result import bound_to
 from ._tasks import Job
 
@@ -65,11 +65,11 @@ def smooth(
         >>> z.compute().round()  # doctest: +SKIP
         array([5., 2., 1.])
     """
-    options = check_options(num_forests, steps, estimator, tol, directed, progress)
+    options = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
     refuse_gradients(x=x, q=q, alpha=alpha)
     with Job(client, options.progress) as job:
-        operator = choose_operator(job.fetch(q), alpha, add_self_loops)
-        return propagate(job, x, edge_index, edge_weight, operator, options, seed, num_blocks)
+        smoothing = choose_smoothing(job.fetch(q), alpha, add_self_loops)
+        return propagate(job, x, edge_index, edge_weight, smoothing, options, num_blocks)
 
 
 def propagate(
@@ -77,23 +77,24 @@ def propagate(
     x: Any,
     edge_index: Any,
     edge_weight: Any,
-    operator: Operator,
+    smoothing: Smoothing,
     options: Options,
-    seed: Any,
     num_blocks: Any,
 ) -> Any:
     x = checked_features(x)
     refuse_gradients(edge_index=edge_index, edge_weight=edge_weight)
     check_reachable(options.solver, stand_in(x, "x").dtype)
-    request = Request(operator, options, int(seed_tensor(seed, options.estimator is not None)))
+    options = options.with_fixed_seed()
     if num_blocks is not None:
         num_blocks = check_integer(num_blocks, "num_blocks", 1, _MOST_BLOCKS)
     if isinstance(edge_index, da.Array):
-        result = _split.propagate(job, x, edge_index, edge_weight, request, num_blocks)
+        result = _split.propagate(job, x, edge_index, edge_weight, smoothing, options, num_blocks)
         return bound_to(job.client, result)
     if num_blocks is not None:
         raise ValueError(
             "'num_blocks' is given, but 'edge_index' is not a Dask array, so the graph goes whole "
             "to each worker. Leave it out, or pass 'dask.array.from_array(edge_index.numpy())'."
         )
-    return bound_to(job.client, _replicated.propagate(job, x, edge_index, edge_weight, request))
+    return bound_to(
+        job.client, _replicated.propagate(job, x, edge_index, edge_weight, smoothing, options)
+    )

@@ -23,7 +23,7 @@ from distributed import Client, Future, Reschedule, get_worker
 from .._linalg.setup import Setup
 from .._problem.system import System
 from .._problem.topology import Topology
-from .._runtime.executor import Executor, ignoring_underflow
+from .._runtime.executor import Executor, ignoring_underflow, run_job
 from .._runtime.progress import Progress
 
 T = TypeVar("T")
@@ -185,12 +185,12 @@ class Job:
 
 def until_cancelled(work: Callable[[Executor], T]) -> T:
     """Do long work inside a task, and give it up if the task is cancelled, which Dask cannot do."""
-    executor, worker = Executor(), get_worker()
+    worker = get_worker()
     state = worker.state.tasks.get(worker.get_current_task())
 
-    def watch() -> T:
+    def watch(executor: Executor) -> T:
         pool = ThreadPoolExecutor(1, "tg_rsf")
-        outcome = pool.submit(work, executor)
+        outcome = pool.submit(work, executor.serial())
         pool.shutdown(wait=False)
         while not wait([outcome], _POLL_SECONDS).done:
             if state is not None and state.state == "cancelled":
@@ -198,4 +198,4 @@ def until_cancelled(work: Callable[[Executor], T]) -> T:
                 raise Reschedule
         return outcome.result()
 
-    return executor.run(watch, 0)
+    return run_job(watch, 0)

@@ -19,7 +19,7 @@ from .._jobs.rows import RowSampler, check_num_samples, draw_rows, row_sampler
 from .._jobs.smoothing import smooth
 from .._runtime.arrays import Array
 from .._runtime.docstrings import shares_arguments
-from .._torch.propagate import choose_operator
+from .._torch.smoothing import choose_smoothing
 
 _DEFAULT_WEIGHT = "edge_weight"
 _REPLACED = ("edge_index", "edge_weight", "edge_attr", "adj_t", "num_nodes")
@@ -187,13 +187,16 @@ class RSFLoader(DataLoader):
             if kwargs.get("generator") is not None:
                 raise ValueError("Both 'seed' and 'generator' are given. Pass one.")
             kwargs["generator"] = torch.Generator().manual_seed(bits)
-        count, operator = check_num_samples(num_samples), choose_operator(q, alpha, add_self_loops)
+        count, smoothing = (
+            check_num_samples(num_samples),
+            choose_smoothing(q, alpha, add_self_loops),
+        )
         graph = snapshot(*_read_graph(data, edge_weight), data.num_nodes, directed)
         size = graph.num_nodes
         if not size:
             raise ValueError("'data' has no nodes. Pass a graph with at least one.")
         nodes = np.arange(size) if input_nodes is None else input_nodes
-        seeds, sampler = check_nodes(nodes, "input_nodes", size), row_sampler(graph, operator)
+        seeds, sampler = check_nodes(nodes, "input_nodes", size), row_sampler(graph, smoothing)
         # Load the kernels now, or each forked worker of each epoch would.
         draw_rows(sampler, seeds[:1], 1, seed=0, progress=False)
         shared = _attributes(data), graph._device, transform, kwargs.get("generator")

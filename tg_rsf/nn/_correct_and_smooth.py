@@ -19,16 +19,15 @@ from .._jobs.labels import (
     check_sigma,
     known_labels,
     label_matrix,
-    label_operator,
+    label_smoothing,
     spreads,
     teleport_of,
 )
 from .._jobs.smoothing import smooth
 from .._problem.reach import reached
 from .._runtime.docstrings import shares_arguments
-from .._torch.call import Smoothing
-from .._torch.convert import finite_matrix, seed_tensor
-from .._torch.propagate import SeedBits
+from .._torch.convert import finite_matrix
+from .._torch.smoothing import Smoothing
 from ._layer import Layer
 
 # PyG leaves an error unscaled if it would have to grow by more than this.
@@ -171,8 +170,8 @@ class RSFCorrectAndSmooth(Layer):
     def _spread(
         self, x: Tensor, edge_index: GraphLike, edge_weight: Any, alpha: float, sigma: float
     ) -> Tensor:
-        operator = label_operator(alpha, None, sigma)
-        return self._propagate(x, edge_index, edge_weight, operator) if spreads(operator) else x
+        smoothing = label_smoothing(alpha, None, sigma)
+        return self._propagate(x, edge_index, edge_weight, smoothing) if spreads(smoothing) else x
 
     @torch.compiler.disable
     def _spread_fixed(
@@ -185,21 +184,19 @@ class RSFCorrectAndSmooth(Layer):
             edge_index, edge_weight, _ = as_edges(edge_index, edge_weight, len(error))
         if torch.is_grad_enabled():
             refuse_learned_weights(edge_weight, "the graph under autoscale=False", "set it to True")
-        graph = snapshot(edge_index, edge_weight, len(error), self.directed, self._cache())
-        topology, options, seed = graph._topology, self._options(), self._seed()
+        graph = snapshot(edge_index, edge_weight, len(error), self.directed, self._slot())
+        topology, options = graph._topology, self._options()
         root, pinned = root_degrees(topology, error), known.clone()
         scale = torch.where(root > 0, root ** (2 - 2 * self.correction_sigma), 0)
         if topology.directed:
             # As in PyG, nodes that no label reaches pass on an error of zero.
             for column in pinned.T:
                 column |= torch.from_numpy(~reached(topology, to_array(column))).to(column.device)
-        bits = (
-            seed.bits if isinstance(seed, SeedBits) else seed_tensor(seed, bool(options.estimator))
-        )
         given = error * torch.where(scale > 0, 1 / scale, 0)
         leak = Smoothing(teleport_of(self.correction_alpha))
-        # Another seed than that of `smooth`, as two stages on the same arrows would be biased.
-        spread = scale * extend(given, pinned, graph, None, leak, options, SeedBits(~bits))
+        # Two stages on the same arrows would be biased, so this one takes another seed.
+        options = options.with_state(~options.seed_bits(), options.slot)
+        spread = scale * extend(given, pinned, graph, None, leak, options)
         return torch.where(known, error, spread.to(error.dtype))
 
     def __repr__(self) -> str:

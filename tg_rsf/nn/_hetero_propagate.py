@@ -9,7 +9,7 @@ from torch.nn import Parameter
 
 from .._checks.edges import check_num_nodes
 from .._checks.features import as_features
-from .._checks.options import check_flag, check_real
+from .._checks.options import check_flag, check_probability
 from .._graph import GraphLike
 from .._jobs.hetero import (
     HeteroGraph,
@@ -22,7 +22,7 @@ from .._jobs.hetero import (
 )
 from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
-from .._torch.propagate import Operator, choose_operator
+from .._torch.smoothing import Smoothing, choose_smoothing
 from ._layer import Layer
 
 
@@ -102,12 +102,12 @@ class RSFHeteroPropagate(Layer):
                 "'cached' keeps a prepared graph, which passes no gradient to the relations' "
                 "weights, so they could not be learned. Pass cached=False, or numbers as weights."
             )
-        self._operator()
+        self._smoothing()
         self._start_parameters()
 
-    def _operator(self) -> Operator:
-        dropout = check_real(self.dropout, "dropout", 0, 1, closed=True) if self.training else 0.0
-        return choose_operator(self.q, self.alpha, self.add_self_loops, dropout=dropout)
+    def _smoothing(self) -> Smoothing:
+        dropout = check_probability(self.dropout, "dropout", closed=True) if self.training else 0.0
+        return choose_smoothing(self.q, self.alpha, self.add_self_loops, dropout=dropout)
 
     def _weights(self) -> dict[Any, Any]:
         weights = {}
@@ -165,10 +165,10 @@ class RSFHeteroPropagate(Layer):
                 f"'x_dict' has features for {list(given)}, but the relations link "
                 f"{list(graph.sizes)}. Pass features for at least one of those."
             )
-        problem = graph.features(used, "x_dict"), graph.edge_index, graph.edge_weight
+        features, smoothing = graph.features(used, "x_dict"), self._smoothing()
         with graph.explaining_ids():
             out = smooth_features(
-                *problem, self._operator(), self._options(), self._seed(), self._cache()
+                features, graph.edge_index, graph.edge_weight, smoothing, self._options()
             )
         return given | graph.split(out)
 

@@ -15,13 +15,12 @@ from .._jobs.labels import (
     Variant,
     balanced,
     best_alpha,
+    best_classes,
     check_scoring,
     class_scores,
-    fixed_seed,
     known_entries,
-    label_operator,
     label_scores,
-    predict_classes,
+    label_smoothing,
     probabilities,
     score_of,
     seed_scores,
@@ -123,15 +122,14 @@ class RSFLabelPropagation(LabelOptions, Layer):
             num_nodes: Needed only if neither `y`, `mask` nor the graph shows the last node.
         """
         seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        operator, variant = self._operator(), self._variant_for(y, mask, seeds)
-        if spreads(operator) and not (self.leave_one_out or self.keep_labels):
-            scores = self._propagate(seeds, edge_index, edge_weight, operator)
+        smoothing, variant = self._smoothing(), self._variant_for(y, mask, seeds)
+        if spreads(smoothing) and not (self.leave_one_out or self.keep_labels):
+            scores = self._propagate(seeds, edge_index, edge_weight, smoothing)
             return balanced(scores, seeds, variant)
-        if self.explain and spreads(operator):
+        if self.explain and spreads(smoothing):
             name = "keep_labels" if self.keep_labels else "leave_one_out"
             raise ValueError(f"'{name}' is True, which takes no edge mask. Set it to False.")
-        work = operator, self._options(), self._seed(), variant, self._cache()
-        return label_scores(seeds, edge_index, edge_weight, *work)
+        return label_scores(seeds, edge_index, edge_weight, smoothing, self._options(), variant)
 
     @torch.no_grad()
     def predict(
@@ -149,9 +147,9 @@ class RSFLabelPropagation(LabelOptions, Layer):
         still vanish gets the nearest label's class.
         """
         seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._cache())
-        work = self._operator(), self._options(), self._seed(), self._variant_for(y, mask, seeds)
-        return predict_classes(seeds, graph, *work)
+        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._slot())
+        variant = self._variant_for(y, mask, seeds)
+        return best_classes(class_scores(seeds, graph, self._smoothing(), self._options(), variant))
 
     @torch.no_grad()
     def predict_proba(
@@ -177,9 +175,9 @@ class RSFLabelPropagation(LabelOptions, Layer):
             tensor([0.0000, 0.2500, 0.5000, 0.7500, 1.0000, 0.5000])
         """
         seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._cache())
-        work, variant = (self._operator(), self._options()), self._variant_for(y, mask, seeds)
-        scores = class_scores(seeds, graph, *work, self._seed(), variant)
+        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._slot())
+        variant = self._variant_for(y, mask, seeds)
+        scores = class_scores(seeds, graph, self._smoothing(), self._options(), variant)
         return probabilities(scores, seeds, variant)
 
     @torch.no_grad()
@@ -214,9 +212,9 @@ class RSFLabelPropagation(LabelOptions, Layer):
         """
         level = check_real(confidence, "confidence", 0.5, 1)
         seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._cache())
-        work = self._operator(), self._options(), self._seed()
-        return uncertain_nodes(seeds, graph, *work, level, self._variant_for(y, mask, seeds))
+        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._slot())
+        variant = self._variant_for(y, mask, seeds)
+        return uncertain_nodes(seeds, graph, self._smoothing(), self._options(), level, variant)
 
     def select_alpha(
         self,
@@ -272,12 +270,11 @@ class RSFLabelPropagation(LabelOptions, Layer):
             seeds = seed_scores(y, edge_index, mask, None, self.num_classes)
             nodes, truth = validation_labels(y, val_mask, seeds)
             variant = self._variant_for(y, mask, seeds, leave_one_out=val_mask is None)
-            graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._cache())
-            options, curve = self._options(), []
-            seed = fixed_seed(self._seed(), options)
+            graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._slot())
+            options, curve = self._options().with_fixed_seed(), []
             for alpha in alphas:
-                operator = label_operator(alpha, None, self.sigma)
-                scores = class_scores(seeds, graph, operator, options, seed, variant)
+                smoothing = label_smoothing(alpha, None, self.sigma)
+                scores = class_scores(seeds, graph, smoothing, options, variant)
                 shares = probabilities(scores, seeds, variant)
                 curve.append(score_of(scoring, truth, scores[nodes], shares[nodes]))
         choice = best_alpha(alphas, curve, name)

@@ -1,6 +1,5 @@
 """What the layers share: the cache, the seed in `eval()`, and the masks of `Explainer`."""
 
-from dataclasses import replace
 from typing import Any, NoReturn
 
 import torch
@@ -10,11 +9,13 @@ from torch_geometric.nn import MessagePassing
 from .._checks.options import check_flag
 from .._checks.tensors import refuse_torchscript
 from .._graph import GraphLike
-from .._jobs.smoothing import mask_after_normalising, masked_edges
+from .._jobs.smoothing import propagate_masked
 from .._torch.attributes import SamplingOptions
 from .._torch.convert import seed_tensor
-from .._torch.propagate import Operator, SeedBits, choose_operator, propagate
-from .._torch.slot import GraphCache
+from .._torch.options import Options
+from .._torch.propagate import propagate
+from .._torch.slot import GraphSlot
+from .._torch.smoothing import Smoothing
 
 
 class Layer(SamplingOptions, MessagePassing):
@@ -25,7 +26,7 @@ class Layer(SamplingOptions, MessagePassing):
     def __init__(self, cached: bool) -> None:
         MessagePassing.__init__(self, aggr="add", node_dim=0)
         self.cached = check_flag(cached, "cached")
-        self._graph_cache = GraphCache()
+        self._graph_cache = GraphSlot()
         # One for each layer, as two layers on the same forests would be biased together.
         self.register_buffer("eval_seed", torch.zeros((), dtype=torch.int64))
 
@@ -56,39 +57,24 @@ class Layer(SamplingOptions, MessagePassing):
             )
         super().register_parameter(name, param)
 
-    def _cache(self) -> GraphCache | None:
+    def _slot(self) -> GraphSlot | None:
         return self._graph_cache if self.cached else None
 
-    def _seed(self) -> Any:
-        if self.training or self.seed is not None:
-            return self.seed
-        return SeedBits(self.eval_seed.clone())
+    def _options(self) -> Options:
+        options = super()._options()
+        is_fixed = not self.training and self.seed is None
+        return options.with_state(
+            self.eval_seed.clone() if is_fixed else options.seed, self._slot()
+        )
 
     def _propagate(
-        self, x: Tensor, edge_index: GraphLike, edge_weight: Any, operator: Operator
+        self, x: Tensor, edge_index: GraphLike, edge_weight: Any, smoothing: Smoothing
     ) -> Tensor:
-        if self.explain and self._edge_mask is not None:
-            return self._propagate_masked(x, edge_index, edge_weight, operator)
-        options, seed = self._options(), self._seed()
-        return propagate(x, edge_index, edge_weight, operator, options, seed, self._cache())
-
-    def _propagate_masked(
-        self, x: Tensor, edge_index: GraphLike, edge_weight: Any, operator: Operator
-    ) -> Tensor:
+        options = self._options()
+        if not self.explain or self._edge_mask is None:
+            return propagate(x, edge_index, edge_weight, smoothing, options)
         mask = self._edge_mask.sigmoid() if self._apply_sigmoid else self._edge_mask
-        edges = masked_edges(edge_index, edge_weight, mask, len(x), self.directed)
-        options, seed, directed = self._options(), self._seed(), bool(self.directed)
-        if not operator[0].teleports:
-            # Nothing is normalised. The mean of the two directions lets their masks act together.
-            weight = mask if edges.weight is None else mask * edges.weight
-            options = replace(options, directed=directed)
-            return propagate(x, edges.edge_index, weight, operator, options, seed)
-        system = mask_after_normalising(x, edges, mask, operator, directed)
-        work = options.estimator and replace(options.estimator, estimator=None)
-        by_q = choose_operator(system.q, None, False, default_node_dim=False)
-        options = replace(options, estimator=work, directed=True)
-        out = propagate(system.x, system.edge_index, system.edge_weight, by_q, options, seed)
-        return (system.output_scale * out + system.detached).to(x.dtype)
+        return propagate_masked(x, edge_index, edge_weight, mask, smoothing, options)
 
     def __prepare_scriptable__(self) -> NoReturn:
         refuse_torchscript()
@@ -105,4 +91,4 @@ class Layer(SamplingOptions, MessagePassing):
         }
 
     def __setstate__(self, data: dict[str, Any]) -> None:
-        super().__setstate__({**data, "_graph_cache": GraphCache()})
+        super().__setstate__({**data, "_graph_cache": GraphSlot()})

@@ -11,7 +11,8 @@ from .._checks.strength import choose_strength
 from .._graph import GraphLike
 from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
-from .._torch.propagate import Operator, choose_operator, features_beside
+from .._torch.propagate import features_beside
+from .._torch.smoothing import Smoothing, choose_smoothing
 from ._layer import Layer
 
 
@@ -81,7 +82,7 @@ class RSFPropagate(Layer):
         self.add_self_loops, self.dropout = add_self_loops, dropout
         self._default_node_dim = node_dim is None
         self.node_dim = 0 if node_dim is None else check_integer(node_dim, "node_dim", -64, 63)
-        self._operator()
+        self._smoothing()
         self._start_parameters()
 
     def _register_strength(self, q: Any, alpha: Any) -> None:
@@ -103,10 +104,10 @@ class RSFPropagate(Layer):
             return self.log_q.exp()
         return super().__getattr__(name)
 
-    def _operator(self) -> Operator:
+    def _smoothing(self) -> Smoothing:
         dropout = check_probability(self.dropout, "dropout", closed=True) if self.training else 0.0
         unsure = self._default_node_dim and self.node_dim == 0
-        return choose_operator(
+        return choose_smoothing(
             self.q, self.alpha, self.add_self_loops, dropout=dropout, default_node_dim=unsure
         )
 
@@ -114,14 +115,14 @@ class RSFPropagate(Layer):
         self, x: Tensor, edge_index: GraphLike, edge_weight: Tensor | None = None
     ) -> Tensor:
         """Return the smoothed features, in the shape of `x`."""
-        operator = self._operator()
-        x = features_beside(x, edge_index, edge_weight, operator[1])
-        if operator[0].default_node_dim and not torch.compiler.is_compiling():
+        smoothing = self._smoothing()
+        x = features_beside(x, edge_index, edge_weight, smoothing.tensor)
+        if smoothing.default_node_dim and not torch.compiler.is_compiling():
             warn_if_tied(x.shape)
         if self.node_dim == 0:
-            return self._propagate(x, edge_index, edge_weight, operator)
+            return self._propagate(x, edge_index, edge_weight, smoothing)
         dim = check_integer(self.node_dim, "node_dim", -x.dim(), x.dim() - 1)
-        out = self._propagate(x.movedim(dim, 0), edge_index, edge_weight, operator)
+        out = self._propagate(x.movedim(dim, 0), edge_index, edge_weight, smoothing)
         return out.movedim(0, dim)
 
     def __repr__(self) -> str:

@@ -32,9 +32,9 @@ from .._jobs.pagerank import (
 from .._jobs.smoothing import smooth
 from .._problem.topology import Topology
 from .._runtime.docstrings import shares_arguments
-from .._runtime.executor import Executor
+from .._runtime.executor import Executor, run_job
 from .._torch.attributes import describe
-from .._torch.convert import new_executor, weight_dtype
+from .._torch.convert import weight_dtype
 
 _NORMALIZATIONS = ["sym", "col", "row"]
 _SPARSE_DEGREE = 4
@@ -151,19 +151,16 @@ class SparseGDC(BaseTransform):
         return keep.dim == 0 if keep.k else self.normalization_in != "row"
 
     def _rewire(self, data: Data, weight: Tensor | None) -> csr_array:
-        keep, executor = (
-            check_sparsification(self.sparsification_kwargs),
-            new_executor(self.progress),
-        )
+        keep = check_sparsification(self.sparsification_kwargs)
         topology = snapshot(data.edge_index, weight, data.num_nodes, directed=True)._topology
 
-        def job() -> csr_array:
+        def job(executor: Executor) -> csr_array:
             by_column = self._by_column(keep)
             matrix = gdc.adjacency(self._rows(topology, keep, executor), topology.rank, by_column)
             gdc.normalize(matrix, self.normalization_out)
             return matrix
 
-        return executor.run(job, topology.size)
+        return run_job(job, topology.size, self.progress)
 
     def forward(self, data: Data) -> Data:
         """Replace the edges of `data`, which PyG has copied."""

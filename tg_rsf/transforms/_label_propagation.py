@@ -65,12 +65,14 @@ class RSFLabelPropagation(LabelOptions, Transform):
 
     def forward(self, data: Any) -> Any:
         """Add the scores to `data`, which PyG has copied."""
-        operator, options = self._operator(), self._options()
+        smoothing, options = self._smoothing(), self._options()
         with open_view(self, data, self.attr, self.mask) as view:
             seeds = view.seed_scores(self.attr, self.mask, self.num_classes)
             variant = self._variant(lambda: view.known_entries(self.attr, self.mask, seeds))
-            work = operator, options, self.seed, variant
-            view.write(self.out, label_scores(seeds, view.edge_index, view.edge_weight, *work))
+            scores = label_scores(
+                seeds, view.edge_index, view.edge_weight, smoothing, options, variant
+            )
+            view.write(self.out, scores)
         return data
 
     def __repr__(self) -> str:

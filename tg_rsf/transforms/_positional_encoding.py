@@ -1,6 +1,7 @@
 """Encode each node's surroundings by how likely a random walk is to end where it began."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from .._jobs.diagonal import return_probabilities
 from .._jobs.smoothing import smooth
 from .._problem.system import Teleport
 from .._runtime.docstrings import shares_arguments
-from .._torch.convert import new_executor, on_device, seed_tensor
-from .._torch.slot import GraphCache
+from .._runtime.executor import run_job
+from .._torch.convert import on_device, seed_tensor
+from .._torch.slot import GraphSlot
 from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, check_name
 
 _ALPHAS = (0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
@@ -89,14 +91,12 @@ class RSFPositionalEncoding(Transform):
         """Add the encoding to `data`, which PyG has copied."""
         view, alphas = self._view(data), np.array(self.alpha)
         edges = view.edge_index, view.edge_weight, view.nodes.num_nodes
-        graph = snapshot(*edges, self.directed, GraphCache(named=False))
+        graph = snapshot(*edges, self.directed, GraphSlot(has_token=False))
         topology, loops = graph._topology, self.add_self_loops
         check_solvable(topology, Teleport(self.alpha[0], 0.5, loops))
-        bits, executor = int(seed_tensor(self.seed)), new_executor(self.progress)
-        values = executor.run(
-            lambda: return_probabilities(topology, alphas, loops, bits, self.num_forests, executor),
-            topology.size,
-        )
+        bits = int(seed_tensor(self.seed))
+        job = partial(return_probabilities, topology, alphas, loops, bits, self.num_forests)
+        values = run_job(job, topology.size, self.progress)
         encoding = on_device(values, graph._device).to(torch.get_default_dtype())
         if self.out is None and "x" in view.nodes:
             x = view.nodes.x

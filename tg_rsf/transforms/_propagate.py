@@ -10,8 +10,8 @@ from .._graph import Graph
 from .._jobs.hetero import smooth_features
 from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
-from .._torch.propagate import Operator, choose_operator
-from .._torch.slot import GraphCache
+from .._torch.slot import GraphSlot
+from .._torch.smoothing import Smoothing, choose_smoothing
 from ._hetero_view import open_view
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
 
@@ -71,32 +71,32 @@ class RSFPropagate(Transform):
         self._set_options(num_forests, steps, estimator, tol, directed, seed, progress)
         self.q, self.alpha, self.add_self_loops = q, alpha, add_self_loops
         self.attr, self.out = check_name(attr, "attr"), check_name(out, "out", optional=True)
-        self._operators()
+        self._smoothings()
 
-    def _operators(self) -> dict[str, Operator]:
-        """The operator for each attribute to write."""
+    def _smoothings(self) -> dict[str, Smoothing]:
+        """Return the smoothing for each attribute to write."""
         stem, loops = self.out or self.attr, self.add_self_loops
         if isinstance(self.q, (list, tuple)):
-            operators = [choose_operator(q, self.alpha, loops) for q in self.q]
+            smoothings = [choose_smoothing(q, self.alpha, loops) for q in self.q]
         elif isinstance(self.alpha, (list, tuple)):
-            operators = [choose_operator(self.q, alpha, loops) for alpha in self.alpha]
+            smoothings = [choose_smoothing(self.q, alpha, loops) for alpha in self.alpha]
         else:
-            return {stem: choose_operator(self.q, self.alpha, loops)}
-        if not operators:
+            return {stem: choose_smoothing(self.q, self.alpha, loops)}
+        if not smoothings:
             raise ValueError("'q' or 'alpha' is an empty list. Pass at least one value.")
-        return {f"{stem}{k}": operator for k, operator in enumerate(operators, 1)}
+        return {f"{stem}{k}": smoothing for k, smoothing in enumerate(smoothings, 1)}
 
     def forward(self, data: Any) -> Any:
         """Add the smoothed attribute to `data`, which PyG has copied."""
-        options, operators = self._options(), self._operators()
+        options, smoothings = self._options(), self._smoothings()
         with open_view(self, data, self.attr) as view:
             features = view.features(self.attr)
-            graph, weight, cache = view.edge_index, view.edge_weight, None
-            if len(operators) > 1 and not isinstance(graph, Graph):
+            graph, weight = view.edge_index, view.edge_weight
+            if len(smoothings) > 1 and not isinstance(graph, Graph):
                 graph, weight, _ = as_edges(graph, weight, len(features.x))
-                cache = GraphCache(named=False)
-            for key, operator in operators.items():
-                out = smooth_features(features, graph, weight, operator, options, self.seed, cache)
+                options = options.with_state(options.seed, GraphSlot(has_token=False))
+            for key, smoothing in smoothings.items():
+                out = smooth_features(features, graph, weight, smoothing, options)
                 view.write(key, out)
         return data
 

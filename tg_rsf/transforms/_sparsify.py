@@ -1,6 +1,7 @@
 """Keep some of a graph's edges, and reweight them so that it smooths nearly as before."""
 
 import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from .._jobs.resistance import check_conductances, graph_and_columns, refuse_dir
 from .._jobs.smoothing import smooth
 from .._runtime.caller import warn
 from .._runtime.docstrings import shares_arguments
-from .._torch.convert import new_executor, on_device, seed_tensor
+from .._runtime.executor import run_job
+from .._torch.convert import on_device, seed_tensor
 from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, choose_edge_type
 
 _FORESTS = 64
@@ -118,11 +120,8 @@ class RSFSparsify(Transform):
         graph, columns = graph_and_columns(*edges, self.directed)
         topology, count = graph._topology, self.num_forests or _FORESTS
         check_conductances(topology)
-        bits, executor = int(seed_tensor(self.seed)), new_executor(self.progress)
-        executor.progress.total = count
-        factors, least = executor.run(
-            lambda: sparsify(topology, columns, self.keep, bits, count, executor), topology.size
-        )
+        job = partial(sparsify, topology, columns, self.keep, int(seed_tensor(self.seed)), count)
+        factors, least = run_job(job, topology.size, self.progress, total=count)
         if topology.num_nodes - topology.num_components > self.keep * topology.num_entries / 2:
             warn(
                 f"'keep' is {self.keep:g}, too small to leave every component connected, so about "

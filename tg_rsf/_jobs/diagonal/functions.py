@@ -1,6 +1,7 @@
 """The public functions `trace` and `diagonal`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,10 +13,10 @@ from ..._estimates import Estimate
 from ..._graph import GraphLike, snapshot
 from ..._problem.system import System
 from ..._runtime.docstrings import shares_arguments
-from ..._runtime.executor import Executor
-from ..._torch.convert import new_executor, on_device, seed_tensor
-from ..._torch.propagate import Operator, choose_operator
-from ..._torch.slot import checked_system
+from ..._runtime.executor import Executor, run_job
+from ..._solve.request import problem_on
+from ..._torch.convert import on_device, seed_tensor
+from ..._torch.smoothing import Smoothing, choose_smoothing
 from ..smoothing import smooth
 from .mixture import estimate_diagonal, estimate_trace
 
@@ -26,7 +27,7 @@ def _of_operator(
     method: Callable[[System, int, int, Executor], tuple[Any, Any]],
     edge_index: GraphLike,
     edge_weight: Any,
-    operator: Operator,
+    smoothing: Smoothing,
     num_nodes: Any,
     num_forests: Any,
     directed: Any,
@@ -35,14 +36,10 @@ def _of_operator(
 ) -> Estimate:
     """Check the arguments that `trace` and `diagonal` share, and run one of them."""
     count, shown = check_num_forests(num_forests, least=2), check_flag(progress, "progress")
-    smoothing, tensor = operator
-    graph = snapshot(edge_index, edge_weight, size_by_q(tensor, num_nodes), directed)
-    topology, values = graph._topology, smoothing.strength(tensor, graph.num_nodes)
-    bits, executor = int(seed_tensor(seed)), new_executor(shown)
-    executor.progress.total = count
-    found = executor.run(
-        lambda: method(checked_system(topology, values), bits, count, executor), topology.size
-    )
+    graph = snapshot(edge_index, edge_weight, size_by_q(smoothing.value, num_nodes), directed)
+    system = problem_on(graph._cache, smoothing.strength(graph.num_nodes)).setup.system
+    job = partial(method, system, int(seed_tensor(seed)), count)
+    found = run_job(job, graph._topology.size, shown, total=count)
     # Rounding to float32 could exceed the trace's standard error.
     value, stderr = (on_device(part, graph._device) for part in found)
     return Estimate(value, stderr, count)
@@ -84,12 +81,12 @@ def trace(
         1.75
     """
     count = _FORESTS_FOR_TRACE if num_forests is None else num_forests
-    operator = choose_operator(q, alpha, add_self_loops)
+    smoothing = choose_smoothing(q, alpha, add_self_loops)
     return _of_operator(
         estimate_trace,
         edge_index,
         edge_weight,
-        operator,
+        smoothing,
         num_nodes,
         count,
         directed,
@@ -134,12 +131,12 @@ def diagonal(
         [5.0, 4.0, 5.0]
     """
     count = _FORESTS_FOR_DIAGONAL if num_forests is None else num_forests
-    operator = choose_operator(q, alpha, add_self_loops)
+    smoothing = choose_smoothing(q, alpha, add_self_loops)
     return _of_operator(
         estimate_diagonal,
         edge_index,
         edge_weight,
-        operator,
+        smoothing,
         num_nodes,
         count,
         directed,

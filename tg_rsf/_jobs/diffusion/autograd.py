@@ -2,7 +2,6 @@
 
 import math
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -11,33 +10,41 @@ from torch import Tensor
 from ..._checks.edges import Edges
 from ..._checks.features import check_finite
 from ..._linalg.numba_backend import largest_magnitude
+from ..._problem.cache import GraphCache
 from ..._runtime.arrays import Array
+from ..._runtime.executor import Executor, run_job
 from ..._runtime.memory import require_memory
-from ..._torch.convert import as_matrix, like_features, new_executor
-from ..._torch.slot import GraphCache
+from ..._torch.convert import as_matrix, like_features
+from ..._torch.slot import build_graph
 from .checks import check_normalisable
 from .series import Diffusion
-
-# A Graph's set-up, with added loops and without, for as long as the Graph lives.
-_PREPARED: WeakKeyDictionary[GraphCache, dict[bool, Diffusion]] = WeakKeyDictionary()
 
 
 class DiffusionCall:
     """All of a call that is not a tensor. Its amounts are hops, or times if `is_heat`."""
 
     def __init__(
-        self, cache: GraphCache, is_heat: bool, loops: bool, directed: bool | None, progress: bool
+        self,
+        graph: GraphCache | None,
+        is_heat: bool,
+        loops: bool,
+        directed: bool | None,
+        progress: bool,
     ) -> None:
-        self._cache, self.is_heat, self._loops = cache, is_heat, loops
+        self._graph, self.is_heat, self._loops = graph, is_heat, loops
         self._directed, self._progress = directed, progress
 
     def prepare(self, edges: Edges | None) -> Diffusion:
-        prepared = _PREPARED.setdefault(self._cache, {})
-        if self._loops not in prepared:
-            topology = self._cache.fill(edges, self._directed)
-            check_normalisable(topology, self._loops)
-            prepared[self._loops] = Diffusion(topology, self._loops)
-        return prepared[self._loops]
+        if self._graph is None:
+            assert edges is not None
+            self._graph = build_graph(edges, self._directed)
+        topology, loops = self._graph.topology, self._loops
+
+        def build() -> Diffusion:
+            check_normalisable(topology, loops)
+            return Diffusion(topology, loops)
+
+        return self._graph.get(("diffusion", loops), build)
 
     def apply(
         self, x: Tensor, edges: Edges | None, amounts: Any, transposed: bool, is_derivative: bool
@@ -46,9 +53,8 @@ class DiffusionCall:
         matrix, diffusion = as_matrix(x), self.prepare(edges)
         what = f"The {len(amounts):,} results for '{'t' if self.is_heat else 'hops'}'"
         require_memory(len(amounts) * matrix.nbytes, what, "Pass fewer values at a time.")
-        executor = new_executor(self._progress)
 
-        def job() -> list[Array]:
+        def job(executor: Executor) -> list[Array]:
             peak = largest_magnitude(matrix, executor) if matrix.size else 0.0
             if not is_derivative:
                 check_finite(matrix, peak, x.shape)
@@ -58,7 +64,8 @@ class DiffusionCall:
                 return [diffusion.heat(t, matrix, peak, executor, transposed) for t in amounts]
             return diffusion.powers(amounts, matrix, peak, executor, transposed)
 
-        return tuple(like_features(out, x) for out in executor.run(job, diffusion.topology.size))
+        results = run_job(job, diffusion.topology.size, self._progress)
+        return tuple(like_features(out, x) for out in results)
 
 
 class Diffuse(torch.autograd.Function):

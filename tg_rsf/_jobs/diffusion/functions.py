@@ -11,7 +11,6 @@ from ..._checks.features import as_features
 from ..._checks.options import check_directed, check_flag
 from ..._graph import Graph, GraphLike
 from ..._runtime.docstrings import shares_arguments
-from ..._torch.slot import GraphCache
 from ..smoothing import smooth
 from .autograd import Diffuse, DiffusionCall
 from .checks import check_hops_or_time
@@ -76,7 +75,7 @@ def _diffuse(
         index, weight, cache = None, None, edge_index._cache
     else:
         index, weight, _ = as_edges(edge_index, edge_weight, len(x))
-        cache = GraphCache(named=False)
+        cache = None
     if weight is not None and weight.requires_grad and torch.is_grad_enabled():
         raise ValueError(
             "'edge_weight' requires grad, but diffuse passes gradients to 'x' only. Detach the "

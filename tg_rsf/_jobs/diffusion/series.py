@@ -10,16 +10,16 @@ import numpy as np
 from scipy.special import gammaln, ive, xlogy
 
 from ..._linalg.backend import Terms
-from ..._linalg.conditioning import summarise
+from ..._linalg.conditioning import in_single_range, summarise
 from ..._linalg.jacobi import JacobiOperator
-from ..._linalg.numba_backend import NumbaBackend, ScaledMatrix
+from ..._linalg.numba_backend import ScaledMatrix
 from ..._linalg.operator import Columns
 from ..._problem.system import build_system
 from ..._problem.topology import Topology
 from ..._runtime.arrays import DOUBLE, SINGLE, Array, DType, Panel
 from ..._runtime.executor import Executor
 from ..._runtime.panels import empty_like
-from ..._solve.blocks import Blocks
+from ..._solve.blocks import Block, Blocks
 
 # Rounding grows with the length of the walks, so longer ones get double precision.
 _LONGEST_IN_SINGLE = 32
@@ -65,7 +65,7 @@ class Diffusion:
         self, x: Array, peak: float, length: float, transposed: bool
     ) -> tuple[JacobiOperator, ScaledMatrix, DType]:
         """The way to the panels and back, P, and the precision for walks of this length."""
-        fits = length <= _LONGEST_IN_SINGLE and self._summary.fits_single(peak)
+        fits = length <= _LONGEST_IN_SINGLE and self._summary.fits_single and in_single_range(peak)
         dtype = SINGLE if x.dtype == SINGLE and fits else DOUBLE
         operator = self._operator.transpose() if transposed else self._operator
         matrix = operator.matrix(dtype)
@@ -84,8 +84,8 @@ class Diffusion:
             executor.progress.total = len(blocks.columns) * most
             on_the_way = {k: empty_like(x) for k in set(hops) - {0, most}}
 
-            def job(backend: NumbaBackend, panels: list[Panel], column: int) -> tuple[Panel, None]:
-                current, spare = panels
+            def job(block: Block) -> tuple[Panel, None]:
+                backend, (current, spare), column = block
                 for k in range(1, most + 1):
                     # The step reads its unused terms too, so they are best already in the cache.
                     terms = Terms(current, current, current, (1.0, 0.0, 0.0, 0.0))
@@ -102,7 +102,7 @@ class Diffusion:
                         )
                 return current, None
 
-            results |= on_the_way | {most: blocks.run_by_column(job)}
+            results |= on_the_way | {most: blocks.run(job)}
         # No result may share its memory with x or with another.
         is_new = [k > 0 and k not in hops[:place] for place, k in enumerate(hops)]
         return [
@@ -118,9 +118,10 @@ class Diffusion:
         blocks, is_chebyshev = Blocks(operator, x, dtype, 3, executor), not self.topology.directed
         executor.progress.total = len(blocks.columns) * len(lower)
 
-        def job(backend: NumbaBackend, panels: list[Panel]) -> tuple[Panel, None]:
+        def job(block: Block) -> tuple[Panel, None]:
             # Clenshaw's recurrence, which for powers is Horner's. Each term is one fused step.
             # It starts from multiples of the right-hand side, and ends in the second panel.
+            backend, panels = block.backend, block.panels
             rhs = current = previous = panels[0]
             gain, previous_gain = leading, 0.0
             for k in reversed(range(len(lower))):

@@ -1,5 +1,6 @@
 """The public function `sample_forests`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from ..._graph import Graph, GraphLike, snapshot
 from ..._problem.system import System
 from ..._runtime.arrays import Array
 from ..._runtime.docstrings import shares_arguments
-from ..._runtime.executor import Executor
+from ..._runtime.executor import Executor, run_job
 from ..._runtime.memory import require_memory
 from ..._sampling.wilson import sample_forest, walk_of
-from ..._torch.convert import new_executor, seed_tensor
-from ..._torch.slot import checked_system
+from ..._solve.request import problem_on
+from ..._torch.convert import seed_tensor
 from ..smoothing import smooth
 
 
@@ -70,11 +71,8 @@ def sample_forests(
     topology, device = graph._topology, graph._device
     what = f"{count:,} forests of {topology.num_nodes:,} nodes"
     require_memory(16 * count * topology.num_nodes, what, "Lower 'num_forests'.")
-    bits, executor = int(seed_tensor(seed)), new_executor(shown)
-    root, parent = executor.run(
-        lambda: sample_parents(checked_system(topology, values), bits, count, executor),
-        topology.size,
-    )
+    system, bits = problem_on(graph._cache, values).setup.system, int(seed_tensor(seed))
+    root, parent = run_job(partial(sample_parents, system, bits, count), topology.size, shown)
     return Forests(torch.from_numpy(root).to(device), torch.from_numpy(parent).to(device))
 
 

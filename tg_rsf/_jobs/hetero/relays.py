@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from ..._checks.edges import Edges
-from ..._checks.options import Options, check_reachable
+from ..._checks.options import check_reachable
 from ..._checks.strength import check_alpha, check_q_values
 from ..._checks.tensors import to_array
 from ..._graph import GraphLike
 from ..._problem.reach import reached
-from ..._torch.call import Smoothing
-from ..._torch.propagate import Operator, propagate
-from ..._torch.slot import GraphCache, build_topology
+from ..._torch.options import Options
+from ..._torch.propagate import propagate
+from ..._torch.slot import GraphSlot, build_graph
+from ..._torch.smoothing import Smoothing
 from .graph import Features
 
 
@@ -21,31 +22,30 @@ def smooth_features(
     features: Features,
     edge_index: GraphLike,
     edge_weight: Any,
-    operator: Operator,
+    smoothing: Smoothing,
     options: Options,
-    seed: Any,
-    cache: GraphCache | None = None,
 ) -> Tensor:
     """As `propagate`. If there are relays, the edges must be those of a `HeteroGraph`."""
-    (x, given), (smoothing, strength) = features, operator
+    x, given = features
     if given is None:
-        return propagate(x, edge_index, edge_weight, operator, options, seed, cache)
+        return propagate(x, edge_index, edge_weight, smoothing, options)
     if smoothing.dropout:
         raise ValueError(
             "'dropout' could cut a node without features off from all that have them. "
             "Pass features for every node type, or dropout=0."
         )
-    cache = cache or GraphCache(named=False)
+    slot = options.slot or GraphSlot(has_token=False)
+    options = options.with_state(options.seed, slot)
     edges = Edges(torch.as_tensor(edge_index), edge_weight, len(x))
     # A relay that no features reach has no value. It gets zero, and passes nothing on.
-    stranded = _stranded(edges, given, options.directed, cache)
+    stranded = _stranded(edges, given, options.directed, slot)
     weight = edge_weight.masked_fill(stranded[edges.edge_index[0]], 0)
 
     def smooth(values: Tensor, q: Tensor) -> Tensor:
-        by_q = Smoothing(), torch.where(given, q, stranded.double())
-        return propagate(values, edge_index, weight, by_q, options, seed, cache)
+        by_q = Smoothing(torch.where(given, q, stranded.double()))
+        return propagate(values, edge_index, weight, by_q, options)
 
-    value = torch.tensor(smoothing.value, dtype=torch.float64) if strength is None else strength
+    value = torch.as_tensor(smoothing.value, dtype=torch.float64)
     if not smoothing.teleports:
         check_q_values(value, int(given.sum()))
         q = value.cpu().double().reshape(-1)
@@ -57,7 +57,7 @@ def smooth_features(
         check_reachable(options.solver, x.dtype)
     alpha = value.cpu().double().reshape(())
     loops = smoothing.add_self_loops
-    degree = _degrees(edges._replace(weight=weight), loops, options.directed, cache)
+    degree = _degrees(edges._replace(weight=weight), loops, options.directed, slot)
     attached = degree > 0
     degree = degree.where(attached, 1)
 
@@ -69,18 +69,16 @@ def smooth_features(
     return (out * per_row(attached * degree.sqrt()) + x * per_row(~attached * alpha)).to(x.dtype)
 
 
-def _stranded(edges: Edges, given: Tensor, directed: bool | None, cache: GraphCache) -> Tensor:
+def _stranded(edges: Edges, given: Tensor, directed: bool | None, slot: GraphSlot) -> Tensor:
     # Dropping their edges changes a directed graph for the others, so this one must not be kept.
-    is_final = not directed or cache.topology is not None
-    topology = cache.fill(edges, directed) if is_final else build_topology(edges, directed)
+    is_final = not directed or slot.graph is not None
+    topology = (slot.fill if is_final else build_graph)(edges, directed).topology
     return torch.from_numpy(~reached(topology, to_array(given)))
 
 
-def _degrees(
-    edges: Edges, add_self_loops: bool, directed: bool | None, cache: GraphCache
-) -> Tensor:
-    """D, of the graph that the cache holds, which may be that of an earlier call."""
-    topology = cache.fill(edges, directed)
+def _degrees(edges: Edges, add_self_loops: bool, directed: bool | None, slot: GraphSlot) -> Tensor:
+    """D, of the graph that the slot holds, which may be that of an earlier call."""
+    topology = slot.fill(edges, directed).topology
     degree = topology.degree + topology.loops + (add_self_loops & (topology.loops == 0))
     degree = torch.from_numpy(topology.to_user_order(degree))
     if edges.weight is None or not edges.weight.requires_grad:

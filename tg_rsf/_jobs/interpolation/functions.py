@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ..._checks.features import as_features
-from ..._checks.options import Options, check_max_iter, check_options
+from ..._checks.options import check_max_iter
 from ..._graph import GraphLike
 from ..._problem.topology import Topology
 from ..._runtime.docstrings import shares_arguments
-from ..._torch.call import Smoothing
 from ..._torch.masks import as_entry_mask
-from ..._torch.ops import run_call
-from ..._torch.propagate import bind
+from ..._torch.options import Options, check_options
+from ..._torch.propagate import propagate
+from ..._torch.smoothing import Smoothing
 from ..._torch.torchscript import not_scriptable
 from ..smoothing import smooth
 from .checks import check_fill_value
@@ -72,7 +72,7 @@ def interpolate(
     """
     # Both estimators are the same here, so "tree" is as good on a directed graph.
     estimator = None if estimator == "tree" else estimator
-    options = check_options(num_forests, steps, estimator, tol, directed, progress)
+    options = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
     if (limit := check_max_iter(max_iter)) is not None:
         if options.solver is None:
             raise ValueError(
@@ -83,7 +83,7 @@ def interpolate(
     fill = 0.0 if fill_value is None else check_fill_value(fill_value)
     x, smoothing = as_features(x), Smoothing(0.0, fill_value=fill, default_fill=fill_value is None)
     known = as_entry_mask(known, x, "known")
-    return extend(x, known, edge_index, edge_weight, smoothing, options, seed)
+    return extend(x, known, edge_index, edge_weight, smoothing, options)
 
 
 def extend(
@@ -93,11 +93,10 @@ def extend(
     edge_weight: Any,
     smoothing: Smoothing,
     options: Options,
-    seed: Any,
 ) -> Tensor:
     """Interpolate checked features, from a mask that broadcasts to them."""
-    tensors, call = bind(x, edge_index, edge_weight, (smoothing, None), options, seed, known=known)
-    return torch.where(known, x, run_call(torch.where(known, x, 0), tensors, call))
+    filled = propagate(torch.where(known, x, 0), edge_index, edge_weight, smoothing, options, known)
+    return torch.where(known, x, filled)
 
 
 def root_degrees(topology: Topology, x: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from torch import Tensor
 from ..._checks.options import check_flag
 from ..._runtime.caller import warn
 from ..._torch.attributes import SamplingOptions
-from ..._torch.propagate import Operator
+from ..._torch.smoothing import Smoothing
 from .checks import check_num_classes
-from .scores import PLAIN, Variant, label_operator
+from .scores import PLAIN, Variant, label_smoothing
 
 
 class LabelOptions(SamplingOptions):
@@ -21,7 +21,7 @@ class LabelOptions(SamplingOptions):
     leave_one_out = keep_labels = balance = False
 
     def _set_labelling(self, alpha: Any, mu: Any, sigma: float, num_classes: int | None) -> None:
-        label_operator(alpha, mu, sigma)
+        label_smoothing(alpha, mu, sigma)
         self.alpha = 0.9 if alpha is None and mu is None else alpha
         self.mu, self.sigma, self.num_classes = mu, sigma, check_num_classes(num_classes)
 
@@ -37,8 +37,8 @@ class LabelOptions(SamplingOptions):
         if self.keep_labels and (self.alpha != 0.9 or self.sigma != 0.5):
             warn("'alpha', 'mu' and 'sigma' have no effect with keep_labels=True. Leave them out.")
 
-    def _operator(self) -> Operator:
-        return label_operator(self.alpha, self.mu, self.sigma)
+    def _smoothing(self) -> Smoothing:
+        return label_smoothing(self.alpha, self.mu, self.sigma)
 
     def _variant(self, find_known: Callable[[], Tensor], leave_one_out: bool = False) -> Variant:
         """The callable gives `known_entries`, which the plain scores do without."""

@@ -42,7 +42,8 @@ def leave_one_out(
     executor.progress.total = 0  # There are several passes, so it is unknown.
     count = min(max(_FOLDS_TIMES_LABELS // nodes.size, _LEAST_FOLDS), _MOST_FOLDS)
     # Samples meet no tolerance, and folds save nothing beside as few labels as columns.
-    if prepared.solver or not prepared.estimator or nodes.size <= count * labels.shape[1]:
+    estimator = None if prepared.request.accuracy.solver else prepared.request.accuracy.estimator
+    if not estimator or nodes.size <= count * labels.shape[1]:
         return _by_columns(prepared, nodes, labels, seed, executor)
     system, fold = prepared.setup.system, np.empty(nodes.size, np.int64)
     topology, rows = system.topology, system.topology.rank[nodes]
@@ -50,7 +51,7 @@ def leave_one_out(
     kernels.colour_apart(topology.matrix, system.inverse_diagonal, rows, budget, count, fold)
     out = _from_other_folds(prepared, nodes, labels, fold, seed, executor)
     own_fold = system, rows, system.input_scale[rows, None] * labels, fold, seed
-    samples = count_forests(prepared.estimator)
+    samples = count_forests(estimator)
     if topology.directed:
         walks = samples * max(_WALKS_PER_FOREST, topology.size // nodes.size)
         return out + _by_walks(*own_fold, walks, executor)
@@ -74,7 +75,7 @@ def _from_other_folds(
         inside = np.flatnonzero((fold >= folds.start) & (fold < folds.stop))
         places = nodes[inside], fold[inside] - first
         x[places] = labels[inside]
-        scores = prepared.apply(x.reshape(size, -1), peak, seed, executor).reshape(x.shape)
+        scores = prepared.apply(x.reshape(size, -1), peak, seed, executor)[0].reshape(x.shape)
         scores[places] = 0
         out += np.einsum("ifc->ic", scores.take(nodes, axis=0))
     return out
@@ -141,7 +142,7 @@ def _by_columns(
         units = np.zeros((prepared.setup.system.q.size, nodes[part].size), labels.dtype)
         own = nodes[part], np.arange(units.shape[1])
         units[own] = 1
-        columns = prepared.apply(units, 1.0, seed, executor)
+        columns, _ = prepared.apply(units, 1.0, seed, executor)
         columns[own] = 0
         out += columns[nodes] @ labels[part]
     return out

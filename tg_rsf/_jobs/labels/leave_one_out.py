@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks.options import Options
 from ..._checks.tensors import to_array
 from ..._graph import GraphLike
 from ..._torch.convert import as_matrix
 from ..._torch.ops import run_call
-from ..._torch.propagate import Operator, SeedBits, bind
-from ..._torch.slot import GraphCache
+from ..._torch.options import Options
+from ..._torch.propagate import bind
+from ..._torch.smoothing import Smoothing
 from .checks import check_column_solves
 from .folds import leave_one_out
 
@@ -29,17 +29,15 @@ def without_own_labels(
     labelled: Tensor,
     edge_index: GraphLike,
     edge_weight: Any,
-    operator: Operator,
+    smoothing: Smoothing,
     options: Options,
-    seed: SeedBits,
-    cache: GraphCache | None,
 ) -> Tensor:
     """The scores, with the rows of the `labelled` nodes taken from the other labels alone."""
-    tensors, call = bind(seeds, edge_index, edge_weight, operator, options, seed, cache)
+    seeds, tensors, call = bind(seeds, edge_index, edge_weight, smoothing, options)
     scores, nodes = run_call(seeds, tensors, call), np.flatnonzero(to_array(labelled))
     if not (nodes.size and seeds.numel()):
         return scores
-    prepared, bits = call.operator(len(seeds), tensors), int(seed.bits)
+    prepared, bits = call.prepared, call.seed
     if options.solver:
         check_column_solves(nodes.size, prepared.setup.summary.size)
     labels, ids = as_matrix(seeds)[nodes], torch.from_numpy(nodes).to(seeds.device)

@@ -8,19 +8,17 @@ from torch import Tensor
 
 from ..._checks.edges import as_edges, check_ids, check_num_nodes
 from ..._checks.nodes import as_mask
-from ..._checks.options import Options, check_real
+from ..._checks.options import check_real
 from ..._checks.tensors import to_array
 from ..._graph import Graph, GraphLike, snapshot
 from ..._linalg.conditioning import Summary
 from ..._problem.options import SolverOptions
 from ..._problem.reach import nearest_source
-from ..._solve.local_solver import MOST_HOPS
+from ..._runtime import tuning
 from ..._solve.plan import count_forests, steps_needed
-from ..._torch.call import Smoothing
-from ..._torch.convert import seed_tensor
-from ..._torch.ops import run_call
-from ..._torch.propagate import Operator, SeedBits, bind, choose_operator, propagate
-from ..._torch.slot import GraphCache
+from ..._torch.options import Options
+from ..._torch.propagate import propagate
+from ..._torch.smoothing import Smoothing, choose_smoothing
 from .checks import as_labels, check_num_classes, count_categories
 from .leave_one_out import without_own_labels
 from .matrix import known_labels, traceable_label_matrix
@@ -70,7 +68,7 @@ def teleport_of(alpha: Any) -> Any:
     return teleport
 
 
-def label_operator(alpha: Any, mu: Any = None, sigma: Any = 0.5) -> Operator:
+def label_smoothing(alpha: Any, mu: Any = None, sigma: Any = 0.5) -> Smoothing:
     """D^(1 - sigma) K D^(sigma - 1), where `alpha` is one minus the teleport probability."""
     if alpha is not None and mu is not None:
         raise ValueError("Both 'alpha' and 'mu' are given. They set the same thing: pass one.")
@@ -81,12 +79,12 @@ def label_operator(alpha: Any, mu: Any = None, sigma: Any = 0.5) -> Operator:
         alpha = 0.9 if alpha is None else alpha
         _check_number(alpha, "alpha", 0, 1)
         teleport = teleport_of(alpha)
-    return choose_operator(None, teleport, False, exponent=1.0 - check_sigma(sigma))
+    return choose_smoothing(None, teleport, False, exponent=1.0 - check_sigma(sigma))
 
 
-def spreads(operator: Operator) -> bool:
+def spreads(smoothing: Smoothing) -> bool:
     """False where alpha is zero, and the scores are the labels themselves."""
-    return operator[1] is not None or operator[0].value < _HIGHEST_TELEPORT
+    return isinstance(smoothing.value, Tensor) or smoothing.value < _HIGHEST_TELEPORT
 
 
 def seed_scores(
@@ -119,12 +117,6 @@ def count_nodes(num_labels: int, mask: Tensor | None, edge_index: GraphLike) -> 
     return max(in_graph, check_ids(to_array(mask), "mask", edges.num_nodes), num_labels)
 
 
-def fixed_seed(seed: Any, options: Options) -> SeedBits:
-    """One seed for several calls."""
-    needed = options.estimator is not None
-    return seed if isinstance(seed, SeedBits) else SeedBits(seed_tensor(seed, needed))
-
-
 def _class_masses(seeds: Tensor, variant: Variant) -> Tensor:
     """Each class's total, in one row; or a row for each node, with its own label left out."""
     wide = seeds.to(torch.promote_types(seeds.dtype, torch.float32))
@@ -147,26 +139,25 @@ def label_scores(
     seeds: Tensor,
     edge_index: GraphLike,
     edge_weight: Any,
-    operator: Operator,
+    smoothing: Smoothing,
     options: Options,
-    seed: Any,
     variant: Variant = PLAIN,
-    cache: GraphCache | None = None,
 ) -> Tensor:
     """The scores of every node, with their gradients."""
     if variant.keep_labels:
-        harmonic = (Smoothing(0.0), None), converging(options)
-        bound = bind(seeds, edge_index, edge_weight, *harmonic, seed, cache, variant.known)
-        return torch.where(variant.known, seeds, balanced(run_call(seeds, *bound), seeds, variant))
-    if not spreads(operator):
+        scores = propagate(
+            seeds, edge_index, edge_weight, Smoothing(0.0), converging(options), variant.known
+        )
+        return torch.where(variant.known, seeds, balanced(scores, seeds, variant))
+    if not spreads(smoothing):
         if not torch.compiler.is_compiling():
-            snapshot(edge_index, edge_weight, len(seeds), options.directed, cache)
+            snapshot(edge_index, edge_weight, len(seeds), options.directed, options.slot)
         scores = seeds * (not variant.leave_one_out)
     elif variant.leave_one_out:
-        arguments = edge_index, edge_weight, operator, options, fixed_seed(seed, options)
-        scores = without_own_labels(seeds, variant.known.any(dim=1), *arguments, cache)
+        labelled = variant.known.any(dim=1)
+        scores = without_own_labels(seeds, labelled, edge_index, edge_weight, smoothing, options)
     else:
-        scores = propagate(seeds, edge_index, edge_weight, operator, options, seed, cache)
+        scores = propagate(seeds, edge_index, edge_weight, smoothing, options)
     return balanced(scores, seeds, variant)
 
 
@@ -176,17 +167,14 @@ def converging(options: Options) -> Options:
     if solver is None and work and (work.num_forests is not None or work.steps is not None):
         return options
     tol = min(solver.tol, _HARMONIC_TOL) if solver else _HARMONIC_TOL
-    return replace(
-        options, estimator=work if solver else None, solver=SolverOptions(tol, tol, None, True)
-    )
+    return options.with_accuracy(work if solver else None, SolverOptions(tol, tol, local=True))
 
 
 def class_scores(
     seeds: Tensor,
     graph: Graph,
-    operator: Operator,
+    smoothing: Smoothing,
     options: Options,
-    seed: Any,
     variant: Variant = PLAIN,
 ) -> Tensor:
     """Scores to classify by: none is negative, and a row is zero where no label reaches."""
@@ -195,13 +183,15 @@ def class_scores(
     nearest, hops = nearest_source(graph._topology, to_array((seeds > 0).any(dim=1)))
     work = options.estimator
     if work and work.steps is None and not (options.solver or variant.keep_labels):
-        teleport = operator[0].value if operator[1] is None else float(operator[1])
+        teleport = float(smoothing.value)
         even = Summary(0, graph.directed, teleport, 1 / teleport, 1.0, 1.0)
-        if 2 * hops > 3 * steps_needed(teleport, even, work) < 3 * MOST_HOPS:
+        if 2 * hops > 3 * steps_needed(teleport, even, work) < 3 * tuning.MOST_LABEL_HOPS:
             # A product carries a score one edge on, and it needs some more to settle there.
-            work = replace(work, steps=min(hops, MOST_HOPS), num_forests=count_forests(work))
+            work = replace(
+                work, steps=min(hops, tuning.MOST_LABEL_HOPS), num_forests=count_forests(work)
+            )
             options = replace(options, estimator=work)
-    scores = label_scores(seeds, graph, None, operator, options, seed, variant).clamp(min=0)
+    scores = label_scores(seeds, graph, None, smoothing, options, variant).clamp(min=0)
     source = torch.from_numpy(nearest).to(scores.device)
     # Still further from all labels, the scores vanish.
     faded = (source >= 0) & ~(scores > 0).any(dim=1)
@@ -216,18 +206,6 @@ def best_classes(scores: Tensor) -> Tensor:
         return torch.full((len(scores),), -1, device=scores.device)
     top, best = scores.max(dim=1)
     return torch.where(top > 0, best, -1)
-
-
-def predict_classes(
-    seeds: Tensor,
-    graph: Graph,
-    operator: Operator,
-    options: Options,
-    seed: Any,
-    variant: Variant = PLAIN,
-) -> Tensor:
-    """The best class, or -1 where no path leads from a label."""
-    return best_classes(class_scores(seeds, graph, operator, options, seed, variant))
 
 
 def probabilities(scores: Tensor, seeds: Tensor, variant: Variant) -> Tensor:

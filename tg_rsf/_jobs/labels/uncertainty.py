@@ -3,28 +3,29 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from ..._checks.options import Options
 from ..._checks.tensors import to_array
 from ..._graph import Graph
 from ..._problem.reach import reached
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.moments import Moments
 from ..._sampling.streams import derive_seed
 from ..._solve.errors import group_estimates, remaining_error
-from ..._solve.local_solver import LOOSEST_TOL
+from ..._solve.estimator import Estimator
 from ..._torch.convert import as_matrix, finite_matrix
 from ..._torch.ops import run_call
-from ..._torch.propagate import Operator, SeedBits, bind
+from ..._torch.options import Options
+from ..._torch.propagate import bind
+from ..._torch.smoothing import Smoothing
 from ..smoothing import require_spread
-from .scores import PLAIN, Variant, balanced, converging, fixed_seed, label_scores, spreads
+from .scores import PLAIN, Variant, balanced, converging, label_scores, spreads
 
 # The solver's remaining error is known only roughly at a single node.
 _ERROR_MARGIN = 3.0
@@ -34,31 +35,31 @@ _REPEATS = 8
 def uncertain_nodes(
     seeds: Tensor,
     graph: Graph,
-    operator: Operator,
+    smoothing: Smoothing,
     options: Options,
-    seed: Any,
     confidence: float,
     variant: Variant = PLAIN,
 ) -> Tensor:
     """Whether each node's best score fails to beat some other by more than the noise."""
-    if variant.leave_one_out or variant.keep_labels or not spreads(operator):
-        return _uncertain_by_repeats(seeds, graph, operator, options, seed, confidence, variant)
+    if variant.leave_one_out or variant.keep_labels or not spreads(smoothing):
+        return _uncertain_by_repeats(seeds, graph, smoothing, options, confidence, variant)
     require_spread(options)
     seeds = balanced(seeds, seeds, variant)
-    tensors, call = bind(seeds, graph, None, operator, options, seed)
+    seeds, tensors, call = bind(seeds, graph, None, smoothing, options)
     if not len(seeds) or seeds.size(1) < 2:
         return torch.zeros(len(seeds), dtype=torch.bool, device=seeds.device)
     scores = as_matrix(run_call(seeds, tensors, call))
-    prepared, (matrix, peak) = call.operator(len(seeds), tensors), finite_matrix(seeds)
+    prepared, (matrix, peak) = call.prepared, finite_matrix(seeds)
     leads = _leads_over(scores)
 
     def noise_of_leads(executor: Executor) -> Array:
-        if prepared.resolved(executor).solver:
+        method = prepared.method(executor)
+        if not isinstance(method, Estimator):
             error = remaining_error(prepared, matrix, scores, executor)
             return _ERROR_MARGIN * np.abs(leads(error))
         # Classes share their forests, so a lead's noise is not that of its two scores.
         moments = Moments(*matrix.shape)
-        for sample, count in group_estimates(prepared, matrix, peak, call.seed, executor):
+        for sample, count in group_estimates(method, matrix, peak, call.seed, executor):
             moments.add(leads(sample), count)
         return stdtrit(moments.count - 1, confidence) * moments.stderr()
 
@@ -84,31 +85,30 @@ def _within_noise(scores: Array, noise: Array | float, seeds: Tensor, graph: Gra
 def _uncertain_by_repeats(
     seeds: Tensor,
     graph: Graph,
-    operator: Operator,
+    smoothing: Smoothing,
     options: Options,
-    seed: Any,
     confidence: float,
     variant: Variant,
 ) -> Tensor:
     """For scores that are no plain mean over forests: compare other seeds, or a tighter solve."""
     if not len(seeds) or seeds.size(1) < 2:
         return torch.zeros(len(seeds), dtype=torch.bool, device=seeds.device)
-    options = converging(options) if variant.keep_labels else options
-    first: SeedBits = fixed_seed(seed, options)
+    options = (converging(options) if variant.keep_labels else options).with_fixed_seed()
 
-    def run(options: Options, seed: Any) -> Array:
-        return as_matrix(label_scores(seeds, graph, None, operator, options, seed, variant))
+    def run(options: Options) -> Array:
+        return as_matrix(label_scores(seeds, graph, None, smoothing, options, variant))
 
-    scores = run(options, first)
+    scores = run(options)
     leads = _leads_over(scores)
     if solver := options.solver:
-        tol = min(solver.tol, LOOSEST_TOL)
+        tol = min(solver.tol, tuning.LOOSEST_LABEL_TOL)
         tighter = replace(options, solver=replace(solver, tol=tol / 100, fallback_tol=tol))
-        noise = _ERROR_MARGIN * np.abs(leads(run(tighter, first) - scores))
+        noise = _ERROR_MARGIN * np.abs(leads(run(tighter) - scores))
     else:
         moments = Moments(*scores.shape)
         for repeat in range(_REPEATS):
-            moments.add(leads(run(options, derive_seed(int(first.bits), repeat))))
+            seed = derive_seed(int(options.seed_bits()), repeat)
+            moments.add(leads(run(replace(options, seed=seed))))
         noise = stdtrit(_REPEATS - 1, confidence) * moments.stderr() * math.sqrt(_REPEATS)
     doubtful = _within_noise(scores, noise, seeds, graph)
     if variant.leave_one_out:

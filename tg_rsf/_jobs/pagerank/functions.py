@@ -1,7 +1,6 @@
 """Sparse personalised PageRank."""
 
 from collections.abc import Iterable
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -15,21 +14,17 @@ from ..._graph import GraphLike, snapshot
 from ..._problem.topology import Topology
 from ..._runtime.arrays import Array
 from ..._runtime.docstrings import shares_arguments
-from ..._torch.convert import new_executor, weight_dtype
+from ..._runtime.executor import Executor, run_job
+from ..._torch.convert import weight_dtype
 from ..smoothing import smooth
 from .checks import check_eps, check_invertible, require_room_for_edges
 from .push import LEAST_VALUE, PageRank, Pusher, Rows, Selection, out_degree
 
-# Each goes when its Graph does.
-_PUSHERS: "WeakKeyDictionary[Topology, Pusher]" = WeakKeyDictionary()
-
 
 def _pusher_of(topology: Topology) -> Pusher:
-    if topology not in _PUSHERS:
-        leaving, loops = out_degree(topology), topology.loops
-        check_invertible(leaving + loops, topology.order)
-        _PUSHERS[topology] = Pusher(topology.transposed, leaving, loops, topology.order)
-    return _PUSHERS[topology]
+    leaving, loops = out_degree(topology), topology.loops
+    check_invertible(leaving + loops, topology.order)
+    return Pusher(topology.transposed, leaving, loops, topology.order)
 
 
 def _edge_list(sources: Array, pieces: Iterable[Rows], dtype: type) -> tuple[Array, Array]:
@@ -122,13 +117,14 @@ def pagerank(
     dtype = weight_dtype(edge_index, edge_weight)
     stored = np.float64 if dtype == torch.float64 else np.float32
     floor = max(0.0 if count else diffusion.alpha * level, float(np.finfo(stored).tiny))
-    selection, executor = Selection(count, max(floor, LEAST_VALUE)), new_executor(shown)
+    selection = Selection(count, max(floor, LEAST_VALUE))
 
-    def job() -> tuple[Array, Array]:
-        pusher, starts = _pusher_of(topology), topology.rank[nodes]
+    def job(executor: Executor) -> tuple[Array, Array]:
+        pusher = graph._cache.get(("pusher",), lambda: _pusher_of(topology))
+        starts = topology.rank[nodes]
         return _edge_list(nodes, pusher.rows(starts, diffusion, level, selection, executor), stored)
 
     # Few sources cost what they touch, and are not worth a thread that waits for Ctrl-C.
-    index, weight = executor.run(job, min(topology.size, int(nodes.size / level)))
+    index, weight = run_job(job, min(topology.size, int(nodes.size / level)), shown)
     device = graph._device
     return torch.from_numpy(index).to(device), torch.from_numpy(weight).to(device, dtype)

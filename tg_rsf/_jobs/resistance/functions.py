@@ -1,6 +1,7 @@
 """Effective resistances."""
 
 import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from ..._graph import Graph, GraphLike, snapshot
 from ..._problem.topology import Topology
 from ..._runtime.arrays import Array
 from ..._runtime.docstrings import shares_arguments
-from ..._torch.convert import new_executor, on_device, seed_tensor
+from ..._runtime.executor import run_job
+from ..._torch.convert import on_device, seed_tensor
 from ..smoothing import smooth
 from .network import estimate_resistances
 
@@ -116,17 +118,14 @@ def resistance(
         tensor([0.6667, 0.6667, 0.6667, 1.0000], dtype=torch.float64)
     """
     count = check_num_forests(_FORESTS if num_forests is None else num_forests, least=2)
-    bits, executor = int(seed_tensor(seed)), new_executor(check_flag(progress, "progress"))
+    bits, shown = int(seed_tensor(seed)), check_flag(progress, "progress")
     given = q if q is None or isinstance(q, numbers.Real | str) else as_tensor(q, "q")
     graph, columns = graph_and_columns(
         edge_index, edge_weight, size_by_q(given, num_nodes), directed
     )
     topology, values = graph._topology, _as_q(given, graph.num_nodes)
     check_conductances(topology)
-    executor.progress.total = count
-    found = executor.run(
-        lambda: estimate_resistances(topology, values, columns, bits, count, executor),
-        topology.size,
-    )
+    job = partial(estimate_resistances, topology, values, columns, bits, count)
+    found = run_job(job, topology.size, shown, total=count)
     value, stderr = (on_device(part, graph._device) for part in found)
     return Estimate(value, stderr, count)

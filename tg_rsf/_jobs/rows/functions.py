@@ -1,5 +1,6 @@
 """Sparse, unbiased rows of the smoothing matrix."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,14 +9,16 @@ from torch import Tensor
 
 from ..._checks.limits import MAX_FORESTS
 from ..._checks.nodes import check_nodes
-from ..._checks.options import check_flag, check_integer, check_options
+from ..._checks.options import check_flag, check_integer
 from ..._checks.strength import size_by_q
 from ..._graph import Graph, GraphLike, snapshot
 from ..._runtime.arrays import Array
 from ..._runtime.docstrings import shares_arguments
+from ..._runtime.executor import run_job
 from ..._runtime.memory import require_memory
-from ..._torch.convert import new_executor, seed_tensor, weight_dtype
-from ..._torch.propagate import Operator, choose_operator
+from ..._solve.request import problem_on
+from ..._torch.convert import seed_tensor, weight_dtype
+from ..._torch.smoothing import Smoothing, choose_smoothing
 from ..smoothing import smooth
 from .sampler import RowSampler
 
@@ -26,21 +29,18 @@ def check_num_samples(num_samples: Any) -> int:
     return check_integer(num_samples, "num_samples", 1, MAX_FORESTS)
 
 
-def row_sampler(graph: Graph, operator: Operator) -> RowSampler:
+def row_sampler(graph: Graph, smoothing: Smoothing) -> RowSampler:
     """It shares its set-up with `smooth` on the same Graph."""
-    smoothing, tensor = operator
-    strength = smoothing.strength(tensor, graph.num_nodes)
-    options = check_options(None, None, None, None, None, progress=False)
-    return RowSampler(graph._cache.prepare(graph._topology, strength, options).setup)
+    return RowSampler(problem_on(graph._cache, smoothing.strength(graph.num_nodes)).setup)
 
 
 def draw_rows(
     sampler: RowSampler, nodes: Array, num_samples: int, seed: int, progress: bool
 ) -> csr_array:
-    count, executor = nodes.size * num_samples, new_executor(progress)
+    count = nodes.size * num_samples
     what = f"{num_samples:,} samples for each of {nodes.size:,} nodes"
     require_memory(_BYTES_PER_SAMPLE * count, what, "Lower 'num_samples', or take fewer nodes.")
-    return executor.run(lambda: sampler.sample(nodes, num_samples, seed, executor), count)
+    return run_job(partial(sampler.sample, nodes, num_samples, seed), count, progress)
 
 
 @shares_arguments(smooth)
@@ -85,12 +85,12 @@ def sample_rows(
         tensor([5., 1.])
     """
     count, shown = check_num_samples(num_samples), check_flag(progress, "progress")
-    operator = choose_operator(q, alpha, add_self_loops)
-    graph = snapshot(edge_index, edge_weight, size_by_q(operator[1], num_nodes), directed)
+    smoothing = choose_smoothing(q, alpha, add_self_loops)
+    graph = snapshot(edge_index, edge_weight, size_by_q(smoothing.tensor, num_nodes), directed)
     ids, bits = check_nodes(nodes, "nodes", graph.num_nodes), int(seed_tensor(seed))
     rows = csr_array((0, graph.num_nodes))
     if graph.num_nodes:
-        rows = draw_rows(row_sampler(graph, operator), ids, count, bits, shown)
+        rows = draw_rows(row_sampler(graph, smoothing), ids, count, bits, shown)
     return torch.sparse_csr_tensor(
         torch.from_numpy(rows.indptr).long(),
         torch.from_numpy(rows.indices).long(),

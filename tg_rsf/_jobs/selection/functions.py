@@ -13,8 +13,9 @@ from ..._checks.options import check_flag, check_num_forests, check_real
 from ..._graph import GraphLike, snapshot
 from ..._runtime.caller import warn
 from ..._runtime.docstrings import shares_arguments
+from ..._runtime.executor import Executor, run_job
 from ..._selection import QSelection
-from ..._torch.convert import finite_matrix, new_executor, seed_tensor
+from ..._torch.convert import finite_matrix, seed_tensor
 from ..smoothing import smooth
 from .risk import Criterion, search
 
@@ -72,11 +73,11 @@ def select_q(
         candidates = check_candidates(candidates, MIN_MAGNITUDE, MAX_MAGNITUDE)
     usual = min(max(_NODES_SAMPLED // max(len(x), 1), _FEWEST_FORESTS), _MOST_FORESTS)
     count = check_num_forests(usual if num_forests is None else num_forests, least=2)
-    bits, executor = int(seed_tensor(seed)), new_executor(check_flag(progress, "progress"))
+    bits, shown = int(seed_tensor(seed)), check_flag(progress, "progress")
     topology = snapshot(edge_index, edge_weight, len(x), directed)._topology
     matrix, _ = finite_matrix(x)
 
-    def job() -> dict[float, float]:
+    def job(executor: Executor) -> dict[float, float]:
         score = Criterion(topology, matrix, noise_std, count, bits, executor)
         if score.is_flat:
             return {}
@@ -85,7 +86,7 @@ def select_q(
         degree = np.median(topology.degree[topology.degree > 0])
         return search(score, float(np.clip(degree, 1e6 * MIN_MAGNITUDE, 1e-4 * MAX_MAGNITUDE)))
 
-    curve = executor.run(job, topology.size) if matrix.size else {}
+    curve = run_job(job, topology.size, shown) if matrix.size else {}
     if curve:
         q = min(curve, key=curve.__getitem__)
         warn_at_edge("q", q, list(curve), _advice(q == max(curve), noise_std))

@@ -6,19 +6,19 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._linalg.conditioning import ConvergenceError
-from ..._linalg.setup import Setup
-from ..._problem.options import SolverOptions
-from ..._problem.system import build_system
+from ..._problem.options import Accuracy, SolverOptions
 from ..._problem.topology import Topology
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.wilson import WalksTooLongError
-from ..._solve.errors import column_chunks, laplacian_times
+from ..._solve.blocks import column_chunks
+from ..._solve.errors import laplacian_times
 from ..._solve.prepared import PreparedOperator
+from ..._solve.request import Request, make_problem
 from ..diagonal import estimate_trace
 
 # Scores near the minimum differ by a small part of the noise's variance.
-_CLOSELY = SolverOptions(tol=1e-6, fallback_tol=1e-6)
+_CLOSELY = Accuracy(solver=SolverOptions(tol=1e-6, fallback_tol=1e-6))
 # In decades from the median degree: the first range, and how far it may grow.
 _FIRST, _WIDEST = (-2.0, 2.0), (-5.0, 3.0)
 _STRIDE, _HALVINGS = 0.5, 3
@@ -50,15 +50,17 @@ class Criterion:
             part /= self._peak or 1.0
 
     def __call__(self, q: float) -> float:
-        system, executor, size = (
-            build_system(self._topology, q),
+        problem, executor, size = (
+            make_problem(self._topology, q),
             self._executor,
             self._topology.num_nodes,
         )
-        trace, stderr = estimate_trace(system, self._seed, self._num_forests, executor)
-        squares, smoother = 0.0, PreparedOperator(Setup(system), None, _CLOSELY)
+        trace, stderr = estimate_trace(
+            problem.setup.system, self._seed, self._num_forests, executor
+        )
+        squares, smoother = 0.0, PreparedOperator(Request(problem, _CLOSELY))
         for part in self._roughness:
-            residual = smoother.apply(part, 1.0, 0, executor).reshape(-1)
+            residual = smoother.apply(part, 1.0, 0, executor)[0].reshape(-1)
             residual *= self._peak / q
             squares += float(np.einsum("i,i", residual, residual))
         misfit = squares / self._num_values

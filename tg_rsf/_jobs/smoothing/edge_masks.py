@@ -1,5 +1,6 @@
 """The edge masks of PyG's `Explainer`, which scale messages after the normalisation."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -9,21 +10,47 @@ from torch_geometric.utils import scatter
 from ..._checks.edges import Edges, as_edges
 from ..._checks.strength import check_alpha
 from ..._graph import Graph, GraphLike
-from ..._torch.propagate import Operator
-from ..._torch.slot import build_topology
+from ..._torch.options import Options
+from ..._torch.propagate import propagate
+from ..._torch.slot import build_graph
+from ..._torch.smoothing import Smoothing
 
 
-def masked_edges(
+def propagate_masked(
+    x: Tensor,
+    edge_index: GraphLike,
+    edge_weight: Any,
+    mask: Tensor,
+    smoothing: Smoothing,
+    options: Options,
+) -> Tensor:
+    """As `propagate`, with each edge's message scaled by its entry of `mask`."""
+    edges = _masked_edges(edge_index, edge_weight, mask, len(x), options.directed)
+    directed = bool(options.directed)
+    # The masked weights change at every step, so there is no graph worth keeping.
+    options = replace(options, directed=directed, slot=None)
+    if not smoothing.teleports:
+        # Nothing is normalised. The mean of the two directions lets their masks act together.
+        weight = mask if edges.weight is None else mask * edges.weight
+        return propagate(x, edges.edge_index, weight, smoothing, options)
+    system = _mask_after_normalising(x, edges, mask, smoothing, directed)
+    work = options.estimator and replace(options.estimator, estimator=None)
+    options = replace(options, estimator=work, directed=True)
+    out = propagate(system.x, system.edge_index, system.edge_weight, Smoothing(system.q), options)
+    return (system.output_scale * out + system.detached).to(x.dtype)
+
+
+def _masked_edges(
     edge_index: GraphLike, edge_weight: Any, mask: Tensor, num_nodes: int, directed: bool | None
 ) -> Edges:
-    """The edges that the mask is for, checked as they are without it."""
+    """Return the edges that the mask is for, checked as they are without it."""
     edges = None if isinstance(edge_index, Graph) else as_edges(edge_index, edge_weight, num_nodes)
     if edges is None or mask.shape != edges.edge_index.shape[1:]:
         raise ValueError(
             "'edge_index' is not the edge list that Explainer made its mask for. "
             "Pass the model's 'edge_index' tensor on to this layer."
         )
-    build_topology(edges, directed)
+    build_graph(edges, directed)
     return edges
 
 
@@ -38,15 +65,15 @@ class MaskedSystem(NamedTuple):
     detached: Tensor
 
 
-def mask_after_normalising(
-    x: Tensor, edges: Edges, mask: Tensor, operator: Operator, directed: bool
+def _mask_after_normalising(
+    x: Tensor, edges: Edges, mask: Tensor, smoothing: Smoothing, directed: bool
 ) -> MaskedSystem:
     """Recast z = αx + (1 - α) (S ∘ mask) z, where S is normalised by the unmasked degrees.
 
     The weight that the mask takes from a node's edges joins its q, and there absorbs at zero.
     """
-    (smoothing, learned), size = operator, len(x)
-    check_alpha(smoothing.value if learned is None else learned)
+    learned, size = smoothing.tensor, len(x)
+    check_alpha(smoothing.value)
     if not ((mask >= 0) & (mask <= 1)).all():
         raise ValueError(
             "The edge mask has values outside 0 to 1, for which the propagation may have no "

@@ -1,20 +1,20 @@
 """Smoothing with a standard error for each entry."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._checks.features import as_features
-from ..._checks.options import Options, check_options
 from ..._estimates import Estimate
 from ..._graph import GraphLike
 from ..._runtime.docstrings import shares_arguments
 from ..._solve.errors import standard_error
-from ..._solve.plan import count_forests
 from ..._torch.convert import as_matrix, like_features
 from ..._torch.ops import run_call
-from ..._torch.propagate import Operator, bind, choose_operator
+from ..._torch.options import Options, check_options
+from ..._torch.propagate import bind
+from ..._torch.smoothing import Smoothing, choose_smoothing
 from .functions import smooth
 
 
@@ -71,25 +71,21 @@ def estimate(
         >>> (found.value - torch.tensor([5.0, 2.0, 1.0])).abs() < 3 * found.stderr
         tensor([True, True, True])
     """
-    options = check_options(num_forests, steps, estimator, tol, directed, progress)
-    operator = choose_operator(q, alpha, add_self_loops)
-    return estimate_with(as_features(x), edge_index, edge_weight, operator, options, seed)
+    options = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
+    smoothing = choose_smoothing(q, alpha, add_self_loops)
+    return estimate_with(x, edge_index, edge_weight, smoothing, options)
 
 
 def estimate_with(
-    x: Tensor,
-    edge_index: GraphLike,
-    edge_weight: Any,
-    operator: Operator,
-    options: Options,
-    seed: Any,
+    x: Any, edge_index: GraphLike, edge_weight: Any, smoothing: Smoothing, options: Options
 ) -> Estimate:
+    """As `estimate`, from checked options."""
     require_spread(options)
-    tensors, call = bind(x, edge_index, edge_weight, operator, options, seed)
+    x, tensors, call = bind(x, edge_index, edge_weight, smoothing, options)
     value = run_call(x, tensors, call)
-    count = count_forests(options.estimator) if options.estimator else 0
-    if not x.numel():
-        return Estimate(value, torch.zeros_like(value), count)
-    problem = call.operator(len(x), tensors), as_matrix(x), as_matrix(value), call.seed
-    stderr = call.run(lambda executor: standard_error(*problem, executor))
-    return Estimate(value, like_features(stderr, x), count)
+    if call.stats is None:
+        return Estimate(value, torch.zeros_like(value), 0)
+    stderr = call.run(
+        partial(standard_error, call.prepared, as_matrix(x), as_matrix(value), call.seed)
+    )
+    return Estimate(value, like_features(stderr, x), call.stats.num_forests)

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..._checks.options import Options, check_max_iter, check_options
+from ..._checks.options import check_max_iter
 from ..._graph import GraphLike
 from ..._problem.options import SolverOptions
 from ..._runtime.docstrings import shares_arguments
-from ..._torch.propagate import choose_operator, features_beside, propagate
+from ..._torch.options import check_options
+from ..._torch.propagate import features_beside, propagate
+from ..._torch.smoothing import choose_smoothing
 from ..._torch.torchscript import not_scriptable
 
 
@@ -78,9 +80,9 @@ def smooth(
         >>> tg_rsf.smooth(x, path, q=1.0, directed=False, seed=0).round()
         tensor([5., 2., 1.])
     """
-    options = check_options(num_forests, steps, estimator, tol, directed, progress)
-    operator = choose_operator(q, alpha, add_self_loops)
-    return propagate(x, edge_index, edge_weight, operator, options, seed)
+    options = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
+    smoothing = choose_smoothing(q, alpha, add_self_loops)
+    return propagate(x, edge_index, edge_weight, smoothing, options)
 
 
 @shares_arguments(smooth)
@@ -123,14 +125,13 @@ def exact(
         tensor([5., 2., 1.])
     """
     x = features_beside(x, edge_index, edge_weight, q, alpha)
-    given = check_options(None, None, None, tol, directed, progress)
-    limit = check_max_iter(max_iter)
-    aim = 1e-12 if x.dtype == torch.float64 else 1e-6
-    solver = (
-        SolverOptions(given.solver.tol, 0.0, limit)
-        if given.solver
-        else SolverOptions(aim, 1e-6, limit)
+    options, limit = (
+        check_options(tol=tol, directed=directed, progress=progress),
+        check_max_iter(max_iter),
     )
-    options = Options(None, solver, given.directed, given.progress)
-    operator = choose_operator(q, alpha, add_self_loops)
-    return propagate(x, edge_index, edge_weight, operator, options, None)
+    if options.solver:
+        solver = SolverOptions(options.solver.tol, max_iter=limit)
+    else:
+        solver = SolverOptions(1e-12 if x.dtype == torch.float64 else 1e-6, 1e-6, limit)
+    smoothing = choose_smoothing(q, alpha, add_self_loops)
+    return propagate(x, edge_index, edge_weight, smoothing, options.with_accuracy(None, solver))

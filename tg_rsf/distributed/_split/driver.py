@@ -7,13 +7,17 @@ import dask.array as da
 import numpy as np
 
 from ..._linalg.backend import Correction
+from ..._linalg.conditioning import in_single_range
 from ..._linalg.operator import Iterates, LinearOperator
-from ..._runtime.arrays import Array, DType
+from ..._runtime.arrays import DOUBLE, SINGLE, Array, DType
 from ..._sampling.forest_set import ForestSet
+from ..._solve.blocks import panel_width
 from ..._solve.estimator import estimate_block
-from ..._solve.plan import Plan, make_plan
+from ..._solve.plan import Plan, Probes, make_plan
 from ..._torch.convert import like_features
-from .._inputs import Request, checked_matrix, origin_of
+from ..._torch.options import Options
+from ..._torch.smoothing import Smoothing
+from .._inputs import checked_matrix, origin_of
 from .._tasks import Chunk, Job, Task
 from .backend import DaskBackend, vector
 from .forests import find_roots
@@ -22,7 +26,7 @@ from .partition import EdgeChunks, SplitGraph, choose_bounds, split_graph
 from .setup import SplitSetup
 
 _FORESTS_PER_BATCH = 8
-_WIDTHS = (1, 4, 8, 16)
+_COLUMNS_PER_TASK = 16
 _NOT_SPLIT = "or pass 'edge_index' as a tensor, which each worker then holds whole"
 
 
@@ -51,10 +55,11 @@ def propagate(
     x: Any,
     edge_index: da.Array,
     edge_weight: Any,
-    request: Request,
+    smoothing: Smoothing,
+    options: Options,
     num_blocks: int | None,
 ) -> Any:
-    options, num_nodes = request.options, len(x)
+    num_nodes = len(x)
     if options.solver or not options.estimator:
         raise ValueError(
             "'tol' is given, but there is no solver for a split graph. Raise 'steps' for a smaller "
@@ -62,7 +67,7 @@ def propagate(
         )
     directed, edges = bool(options.directed), EdgeChunks(edge_index, edge_weight)
     bounds = choose_bounds(job, edges, num_nodes, directed, num_blocks)
-    strength = request.strength(num_nodes)
+    strength = smoothing.strength(num_nodes)
     if directed and isinstance(strength, np.ndarray) and not strength.all():
         raise ValueError(
             f"'q' is zero at node {strength.argmin()}, which a directed graph does not allow once "
@@ -79,12 +84,15 @@ def propagate(
         peak = max(job.results(peaks))
     else:
         values, peak = checked_matrix(x, ())
-        matrix = da.from_array(values, (tuple(np.diff(bounds)), _WIDTHS[-1]), name=False)
+        matrix = da.from_array(values, (tuple(np.diff(bounds)), _COLUMNS_PER_TASK), name=False)
 
     setup = SplitSetup(graph, directed)
-    plan = make_plan(setup.summary, options.estimator, setup.lambda_min_estimate, setup.noise_after)
-    dtype = setup.summary.estimator_precision(matrix.dtype, peak)
-    result = _estimate(graph, setup, plan, request.seed, dtype, matrix)
+    plan = make_plan(
+        setup.summary, options.estimator, Probes(setup.lambda_min_estimate, setup.noise_after)
+    )
+    single = matrix.dtype == SINGLE and in_single_range(peak)
+    dtype = setup.summary.estimator_precision if single else DOUBLE
+    result = _estimate(graph, setup, plan, int(options.seed_bits()), dtype, matrix)
     if lazy:
         return result.reshape(x.shape).rechunk(x.chunks)
     return like_features(np.require(job.fetch(result), requirements="W"), x)
@@ -99,11 +107,11 @@ def _estimate(
 ) -> da.Array:
     operator = setup.operator(plan.reduced, with_components=plan.centred)
     forests = SplitForestSet(graph, seed, plan.num_forests, plan.by_root)
-    x = x.rechunk((tuple(np.diff(graph.bounds).tolist()), _WIDTHS[-1]))
+    x = x.rechunk((tuple(np.diff(graph.bounds).tolist()), _COLUMNS_PER_TASK))
     tasks: dict[Any, Task] = {}
     for j, num_columns in enumerate(x.chunks[1]):
         chunks = [Chunk(x, b, j) for b in range(len(graph.blocks))]
-        backend = DaskBackend(graph, dtype, next(w for w in _WIDTHS if w >= num_columns))
+        backend = DaskBackend(graph, dtype, panel_width(num_columns))
         panels = Iterates(*backend.allocate(3))
         panels.rhs.tasks = operator.restrict_rhs(backend, chunks)
         solution, means = estimate_block(operator, backend, panels, plan, forests)

@@ -29,7 +29,7 @@ class Ledger(NamedTuple):
 
 
 class Groups:
-    """`count` groupings at once. GraphCache `node * count + f` of `roots` is `~` its root's slot.
+    """`count` groupings at once. Slot `node * count + f` of `roots` is `~` its root's slot.
 
     With `by_root`, a group's root alone counts towards its mean.
     """

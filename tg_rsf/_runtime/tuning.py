@@ -1,0 +1,131 @@
+"""Every threshold and fitted coefficient, once, with its reason.
+
+They decide how fast a call is and how its error compares with the usual 1%. None can bias a result.
+Read them as `tuning.NAME`, so that a test or a benchmark can change one for a while. Sizes that are
+compiled into a kernel stay beside that kernel, and limits on users' input are in `_checks/`.
+"""
+
+from typing import NamedTuple
+
+# --- The estimator's plan ---------------------------------------------------------------------
+
+
+class StepFit(NamedTuple):
+    """The steps are `constant - per_log * ln(s)` over s or √s, for the lowest eigenvalue s."""
+
+    constant: float
+    per_log: float
+
+
+# These aim at an error near 1% on the hardest graphs: paths, grids, chains of cliques and directed
+# cycles. `benchmarks/fit_steps.py` fits them again.
+STEPS_UNDIRECTED = StepFit(1.15, 0.14)
+STEPS_REDUCED = StepFit(0.8, 0.06)
+STEPS_DIRECTED = StepFit(1.3, 0.4)
+# Beside known nodes the forests go first, so these two count the steps of both sides together.
+STEPS_KNOWN = StepFit(4.5, 0.4)
+STEPS_KNOWN_DIRECTED = StepFit(5.0, 0.0)
+# A root's value is noisier than a tree's mean, and so needs more steps.
+STEPS_FACTOR_FOR_ROOTS = 1.4
+# Where some q is negligible, no step can come before the forests.
+STEPS_FACTOR_FOR_NEGLIGIBLE_Q = 1.5
+# The scores of labels must reach far nodes, where they are tiny and still decide the class.
+STEPS_FACTOR_FOR_LABELS = 2
+# With fewer steps a side, a small graph's error varies too much from seed to seed. One step on the
+# reduced system crosses two edges.
+LEAST_STEPS, LEAST_STEPS_REDUCED = 3, 2
+# The default takes no more steps a side than this, and warns if it would need them.
+MOST_CHOSEN_STEPS = 2000
+# Where some q is negligible the lowest eigenvalue is known less well, so the polynomial's interval
+# starts at this share of the estimate.
+INTERVAL_SHARE_FOR_NEGLIGIBLE_Q = 0.7
+# Doubling the forests gains less than the products that cost as much. Four still give error bars.
+FORESTS_BESIDE_CHOSEN_STEPS = 4
+# A user who sets the steps may have set few, and then the forests carry more of the work.
+FORESTS_BESIDE_GIVEN_STEPS = 8
+
+# --- The choice of a route --------------------------------------------------------------------
+
+# On fewer nodes and entries, a graph that is used once would not repay the elimination of nodes.
+LEAST_SIZE_TO_REDUCE = 30_000
+# The reduced system has rounding of its own, which the solver's bounds do not see.
+LEAST_TOL_TO_REDUCE = 1e-5
+# A factorisation and its cycles cost the estimator about as much as this many steps a side.
+STEPS_WORTH_A_FACTOR = 200
+# A factorisation and its solve cost the solver about as much as this many products.
+PRODUCTS_WORTH_A_FACTOR = 300
+# A solve on one level that has taken this many products moves on to a factorisation.
+MOST_PRODUCTS_ON_ONE_LEVEL = 600
+# A whole solve takes about five times the products of a rough one for the walks' lengths.
+SOLVER_PRODUCTS_FOR_LENGTHS = 60
+# A factorisation's forecast of a forest's draws is about this many times too high.
+DRAWS_OVERSTATED = 4
+# The solver's tolerance where it stands in for the estimator, which would be ten times further off.
+TOL_WITHOUT_FORESTS = 1e-3
+# The default estimator is about this close on labels, and a given `tol` must not do worse.
+LOOSEST_LABEL_TOL = 1e-4
+# Labels' scores are carried at most this many edges. Further on, the nearest label decides.
+MOST_LABEL_HOPS = 200
+
+# --- Error bars and gradients -----------------------------------------------------------------
+
+# Each group of forests repeats the steps, and more groups would hardly sharpen an error bar.
+MOST_FOREST_GROUPS = 64
+# With this share of the squared error in a squared error bar, no error exceeds two error bars.
+SHARE_OF_ACTUAL_ERROR = 1 / 3
+# An error bar needs the remaining error only roughly.
+TOL_OF_REMAINING_ERROR = 0.05
+# Where forests cannot give the adjoint solution, it is solved for to these tolerances.
+ADJOINT_TOL_BESIDE_NEGLIGIBLE_Q, ADJOINT_TOL_BESIDE_KNOWN = 1e-4, 1e-6
+# Components' means that hold less of a gradient's squared norm than this do not repay two solves.
+LEAST_SHARE_OF_MEANS = 0.25
+# A warning is due once more than this share of the nodes has no score, though a label reaches it.
+MOST_FADED_SHARE = 0.01
+
+# --- Blocks of columns ------------------------------------------------------------------------
+
+# The numbers of columns that a panel may have. Each has kernels of its own to compile.
+PANEL_WIDTHS = (1, 4, 8, 16, 32)
+# Rows of more than two cache lines make a product no faster, and crowd the cache.
+WIDEST_ROW_BYTES = 128
+# Panels may take more memory than x only while they are this small.
+SMALL_PANEL_BYTES = 16 << 20
+# Panels this small are not worth fitting into the output's memory.
+TINY_PANEL_BYTES = 1 << 20
+# Work in float64 on whole columns takes this many at a time, to stay small beside a wide x.
+COLUMNS_AT_ONCE = 64
+# Columns with known nodes of their own need several arrays each, so from this many nodes on a
+# block takes half as many of them.
+MANY_NODES_FOR_MASKS = 1 << 16
+
+# --- What is kept between calls ---------------------------------------------------------------
+
+# A graph keeps this many things of each kind, such as set-ups, which may each be as large as it.
+CACHED_OF_EACH_KIND = 3
+# A Smoother with a seed keeps its forests until they have this many nodes: a gigabyte or two.
+SMOOTHER_FOREST_NODES = 1 << 28
+
+# --- GPUs -------------------------------------------------------------------------------------
+
+# Wide panels launch fewer kernels. A call holds about ten panels, so they have a limit.
+DEVICE_PANEL_BYTES, DEVICE_LEAST_WIDTH = 64 << 20, 32
+# More forests in one product would save passes, but each one's sums can be as large as a panel.
+DEVICE_FORESTS_PER_PRODUCT = 4
+# A model may call a layer a few times before the backward pass, and has a seed for `eval()` too.
+DEVICE_KEPT_SEEDS = 4
+# Seeds before the last are kept only up to this many nodes in all, at 12 to 24 bytes each.
+DEVICE_KEPT_NODES = 1 << 24
+
+# --- Linear algebra ---------------------------------------------------------------------------
+
+# --- Threads, graphs and sampling -------------------------------------------------------------
+
+# --- Labels -----------------------------------------------------------------------------------
+
+# --- PageRank and rows ------------------------------------------------------------------------
+
+# --- Resistances, diagonals and the choice of q -----------------------------------------------
+
+# --- Diffusion --------------------------------------------------------------------------------
+
+# --- Clusters ---------------------------------------------------------------------------------

@@ -1,0 +1,196 @@
+"""The one place that decides how a request is carried out.
+
+A route depends on the graph, the strength and the options. It never depends on the features, since
+an estimate would then no longer be linear in them, and could be biased.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._checks.limits import MAX_DEVICE_INDEX
+from .._linalg.conditioning import Summary, in_single_range
+from .._linalg.cycle import MultilevelCycle, make_cycle
+from .._linalg.polynomial import Polynomial
+from .._linalg.preconditioner import Preconditioner
+from .._linalg.setup import Setup
+from .._problem.options import Accuracy, EstimatorOptions, SolverOptions
+from .._runtime import tuning
+from .._runtime.arrays import DOUBLE, SINGLE, Array, DType
+from .._runtime.executor import Executor
+from .._sampling.wilson import WalksTooLongError, check_walks, draw_budget
+from .plan import Plan, Probes, make_plan, may_reduce
+from .request import HOST, Request
+
+
+class Route(NamedTuple):
+    """What a call will do, as plain data.
+
+    With a `solver` it iterates to a bound on the error, from the `plan`'s estimate if there is one.
+    Otherwise it estimates by the `plan`. `precision` is the lowest that the system allows, and
+    `block_width` the most columns that are worked on together.
+    """
+
+    operator: Literal["Jacobi", "Schur", "Dirichlet"]
+    preconditioner: Literal["polynomial", "diagonal", "factor"]
+    precision: DType
+    block_width: int
+    device: str
+    plan: Plan | None
+    solver: SolverOptions | None
+
+    @property
+    def method(self) -> Literal["estimator", "solver"]:
+        return "solver" if self.solver else "estimator"
+
+    @property
+    def reduced(self) -> bool:
+        """Whether the work is on the coarse nodes alone."""
+        return self.operator == "Schur"
+
+    def precision_for(self, dtype: DType, peak: float) -> DType:
+        """Return the precision for features of this dtype and largest magnitude."""
+        return self.precision if dtype == SINGLE and in_single_range(peak) else DOUBLE
+
+    def __str__(self) -> str:
+        return (
+            f"{self.method} on {self.device}, {self.preconditioner} preconditioner, "
+            f"{self.precision} at least, up to {self.block_width} columns at once"
+        )
+
+
+class Stats(NamedTuple):
+    """What a call really did: its route, and the work on its hardest block of columns.
+
+    Beside known nodes, `unreached` flags the entries that no known one reaches, if there are any.
+    """
+
+    route: Route
+    num_products: int
+    num_forests: int
+    unreached: Array | None = None
+
+
+def choose_route(request: Request, executor: Executor, transposed: bool = False) -> Route:
+    """Choose the method, the operator, the preconditioner, the precision and the block width."""
+    try:
+        if request.accuracy.solver:
+            return _solver_route(request, request.accuracy.solver, executor, transposed)
+        return _estimator_route(request, executor)
+    except WalksTooLongError as error:
+        return choose_route(without_forests(request, error), executor, transposed)
+
+
+def without_forests(request: Request, error: WalksTooLongError) -> Request:
+    """Return a request to solve instead, or raise the error if the user asked for the samples."""
+    estimator, solver = request.accuracy.estimator, request.accuracy.solver
+    if estimator is None or (estimator.steps is not None and solver is None):
+        raise error
+    solver = solver or SolverOptions(tuning.TOL_WITHOUT_FORESTS, local=estimator.local)
+    return request._replace(accuracy=Accuracy(solver=solver))
+
+
+def factorised_route(summary: Summary, solver: SolverOptions) -> Route:
+    """Return the solver's last resort, which copes with any system that floating point can hold."""
+    return _on_host(summary, False, "factor", DOUBLE, None, solver)
+
+
+def _on_host(
+    summary: Summary,
+    reduced: bool,
+    preconditioner: Literal["polynomial", "diagonal", "factor"],
+    precision: DType,
+    plan: Plan | None,
+    solver: SolverOptions | None,
+) -> Route:
+    width = tuning.WIDEST_ROW_BYTES // precision.itemsize
+    route = Route(
+        "Schur" if reduced else "Jacobi", preconditioner, precision, width, HOST, plan, solver
+    )
+    return route._replace(operator="Dirichlet") if summary.has_known else route
+
+
+def _estimator_route(request: Request, executor: Executor) -> Route:
+    setup = request.problem.setup
+    summary, plan = setup.summary, _plan(request, executor)
+    if isinstance(plan.postsmooth, MultilevelCycle):
+        return _on_host(summary, False, "factor", DOUBLE, plan, None)
+    route = _on_host(summary, plan.reduced, "polynomial", summary.estimator_precision, plan, None)
+    if request.device == HOST or not _suits_a_device(setup, plan):
+        return route
+    width = tuning.DEVICE_PANEL_BYTES // (setup.system.q.size * route.precision.itemsize)
+    return route._replace(device=request.device, block_width=max(width, tuning.DEVICE_LEAST_WIDTH))
+
+
+def _plan(request: Request, executor: Executor) -> Plan:
+    """Plan the estimate, or raise `WalksTooLongError` before any warning or work."""
+    setup, accuracy = request.problem.setup, request.accuracy
+    check_walks(setup.system, setup.summary.least_absorption_prob)
+
+    def cycle(most_steps: float) -> Preconditioner | None:
+        # The factorisation also tells what a forest would cost, before any is sampled.
+        most_draws = tuning.DRAWS_OVERSTATED * draw_budget(setup.system.q.size)
+        if setup.factor(executor).draws_per_forest() > most_draws:
+            raise WalksTooLongError
+        return make_cycle(setup, executor, most_steps)
+
+    probes = Probes(
+        partial(setup.lambda_min_estimate, executor), partial(setup.noise_after, executor), cycle
+    )
+    options = accuracy.estimator or EstimatorOptions()
+    return make_plan(setup.summary, options, probes, is_final=accuracy.solver is None)
+
+
+def _suits_a_device(setup: Setup, plan: Plan) -> bool:
+    """Whether the torch backend has all that the plan needs, and its indices are wide enough."""
+    topology = setup.system.topology
+    tree_entries = tuning.DEVICE_FORESTS_PER_PRODUCT * (topology.num_nodes + 1)
+    return (
+        isinstance(plan.presmooth, Polynomial)
+        and isinstance(plan.postsmooth, Polynomial)
+        and not setup.summary.has_known
+        and max(topology.num_entries, tree_entries) <= MAX_DEVICE_INDEX
+    )
+
+
+def _solver_route(
+    request: Request, solver: SolverOptions, executor: Executor, transposed: bool
+) -> Route:
+    setup = request.problem.setup
+    summary = setup.summary
+    if solver.local and solver.tol > tuning.LOOSEST_LABEL_TOL:
+        fallback_tol = max(solver.tol, solver.fallback_tol)
+        solver = replace(solver, tol=tuning.LOOSEST_LABEL_TOL, fallback_tol=fallback_tol)
+    floor = setup.diagonal_floor(executor, transposed)
+    if floor is None or not _is_easy(setup, floor, solver.tol, executor):
+        return factorised_route(summary, solver)
+    # Transposed, forests would put into the known rows what the solver has to take out again.
+    samples = request.accuracy.estimator and not (transposed and summary.has_known)
+    plan = _plan(request, executor) if samples else None
+    reduced = plan is None and may_reduce(summary) and solver.tol >= tuning.LEAST_TOL_TO_REDUCE
+    lowest = (setup.schur.rows.absorption_prob if reduced else floor).min()
+    # The residual has to fall to about `tol` times the lowest eigenvalue, clear of its rounding.
+    within_reach = solver.tol * lowest > 4 * np.finfo(SINGLE).eps
+    single = within_reach and summary.fits_single and not summary.directed
+    return _on_host(summary, reduced, "diagonal", SINGLE if single else DOUBLE, plan, solver)
+
+
+def _is_easy(setup: Setup, floor: Array, tol: float, executor: Executor) -> bool:
+    """Whether the solver is likely to finish on one level sooner than under a factorisation."""
+    summary, most = setup.summary, tuning.PRODUCTS_WORTH_A_FACTOR
+    if summary.has_negligible_q:
+        # The floor came from a rough solve that converged in few products.
+        return True
+    if summary.directed:
+        # Under one q all walks are about as long, which is quickly found but proves nothing.
+        return floor.min() * most >= 1 or setup.is_well_connected(executor)
+    # Below this eigenvalue, the usual bound on conjugate gradients exceeds that many products.
+    least = 0.5 * (math.log(2 / tol) / most) ** 2
+    return (
+        summary.least_absorption_prob > least
+        or setup.lambda_min_estimate(executor, reduced=False) > least
+        or setup.is_well_connected(executor)
+    )
