@@ -30,7 +30,7 @@ from scipy.sparse.csgraph import connected_components
 from torch_geometric.data import Data
 
 import tg_rsf
-from tg_rsf._jobs.resistance.sparsify import inclusion_probabilities
+from tg_rsf._jobs.resistance.sparsification import inclusion_probabilities
 from tg_rsf.transforms import RSFSparsify
 
 GRAPHS = ("cora", "polblogs", "pubmed", "github", "bunny_mesh", "ny_roads")

@@ -18,7 +18,6 @@ from ._runtime.executor import run_job
 from ._solve.prepared import prepare
 from ._torch.attributes import describe
 from ._torch.options import check_options
-from ._torch.propagate import propagate
 from ._torch.smoothing import choose_smoothing
 
 

@@ -13,7 +13,6 @@ from .._jobs.smoothing import propagate_masked
 from .._torch.attributes import SamplingOptions
 from .._torch.convert import seed_tensor
 from .._torch.options import Options
-from .._torch.propagate import propagate
 from .._torch.slot import GraphSlot
 from .._torch.smoothing import Smoothing
 

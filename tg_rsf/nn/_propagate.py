@@ -9,9 +9,8 @@ from .._checks.node_dim import warn_if_tied
 from .._checks.options import check_flag, check_integer, check_probability
 from .._checks.strength import choose_strength
 from .._graph import GraphLike
-from .._jobs.smoothing import smooth
+from .._jobs.smoothing import features_beside, smooth
 from .._runtime.docstrings import shares_arguments
-from .._torch.propagate import features_beside
 from .._torch.smoothing import Smoothing, choose_smoothing
 from ._layer import Layer
 

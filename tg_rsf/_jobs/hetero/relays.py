@@ -12,7 +12,6 @@ from ..._checks.tensors import to_array
 from ..._graph import GraphLike
 from ..._problem.reach import reached
 from ..._torch.options import Options
-from ..._torch.propagate import propagate
 from ..._torch.slot import GraphSlot, build_graph
 from ..._torch.smoothing import Smoothing
 from .graph import Features

@@ -13,7 +13,6 @@ from ..._problem.topology import Topology
 from ..._runtime.docstrings import shares_arguments
 from ..._torch.masks import as_entry_mask
 from ..._torch.options import Options, check_options
-from ..._torch.propagate import propagate
 from ..._torch.smoothing import Smoothing
 from ..._torch.torchscript import not_scriptable
 from ..smoothing import smooth

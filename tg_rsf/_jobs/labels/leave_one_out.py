@@ -13,8 +13,8 @@ from ..._graph import GraphLike
 from ..._torch.convert import as_matrix
 from ..._torch.ops import run_call
 from ..._torch.options import Options
-from ..._torch.propagate import bind
 from ..._torch.smoothing import Smoothing
+from ..smoothing import bind
 from .checks import check_column_solves
 from .folds import leave_one_out
 

@@ -17,7 +17,6 @@ from ..._problem.reach import nearest_source
 from ..._runtime import tuning
 from ..._solve.plan import count_forests, steps_needed
 from ..._torch.options import Options
-from ..._torch.propagate import propagate
 from ..._torch.smoothing import Smoothing, choose_smoothing
 from .checks import as_labels, check_num_classes, count_categories
 from .leave_one_out import without_own_labels

@@ -22,9 +22,8 @@ from ..._solve.estimator import Estimator
 from ..._torch.convert import as_matrix, finite_matrix
 from ..._torch.ops import run_call
 from ..._torch.options import Options
-from ..._torch.propagate import bind
 from ..._torch.smoothing import Smoothing
-from ..smoothing import require_spread
+from ..smoothing import bind, require_spread
 from .scores import PLAIN, Variant, balanced, converging, label_scores, spreads
 
 # The solver's remaining error is known only roughly at a single node.

@@ -3,5 +3,15 @@
 from .edge_masks import propagate_masked
 from .error_bars import estimate, estimate_with, require_spread
 from .functions import exact, smooth
+from .propagate import bind, features_beside
 
-__all__ = ["estimate", "estimate_with", "exact", "propagate_masked", "require_spread", "smooth"]
+__all__ = [
+    "bind",
+    "estimate",
+    "estimate_with",
+    "exact",
+    "features_beside",
+    "propagate_masked",
+    "require_spread",
+    "smooth",
+]

@@ -11,9 +11,9 @@ from ..._checks.edges import Edges, as_edges
 from ..._checks.strength import check_alpha
 from ..._graph import Graph, GraphLike
 from ..._torch.options import Options
-from ..._torch.propagate import propagate
 from ..._torch.slot import build_graph
 from ..._torch.smoothing import Smoothing
+from .propagate import propagate
 
 
 def propagate_masked(

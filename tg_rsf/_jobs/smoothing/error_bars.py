@@ -13,9 +13,9 @@ from ..._solve.errors import standard_error
 from ..._torch.convert import as_matrix, like_features
 from ..._torch.ops import run_call
 from ..._torch.options import Options, check_options
-from ..._torch.propagate import bind
 from ..._torch.smoothing import Smoothing, choose_smoothing
 from .functions import smooth
+from .propagate import bind
 
 
 def require_spread(options: Options) -> None:

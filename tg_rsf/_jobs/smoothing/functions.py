@@ -8,9 +8,9 @@ from ..._graph import GraphLike
 from ..._problem.options import SolverOptions
 from ..._runtime.docstrings import shares_arguments
 from ..._torch.options import check_options
-from ..._torch.propagate import features_beside, propagate
 from ..._torch.smoothing import choose_smoothing
 from ..._torch.torchscript import not_scriptable
+from .propagate import features_beside, propagate
 
 
 @not_scriptable

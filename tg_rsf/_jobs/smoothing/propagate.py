@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.edges import as_edges
-from .._checks.features import as_features
-from .._checks.node_dim import check_stated_nodes
-from .._checks.options import check_reachable
-from .._graph import Graph, GraphLike, refuse_learned_weights
-from .call import Call, Tensors
-from .ops import run_call
-from .options import Options
-from .smoothing import Smoothing
+from ..._checks.edges import as_edges
+from ..._checks.features import as_features
+from ..._checks.node_dim import check_stated_nodes
+from ..._checks.options import check_reachable
+from ..._graph import Graph, GraphLike, refuse_learned_weights
+from ..._torch.call import Call, Tensors
+from ..._torch.ops import run_call
+from ..._torch.options import Options
+from ..._torch.smoothing import Smoothing
 
 
 def features_beside(x: Any, *parameters: Any) -> Tensor:
