@@ -11,7 +11,7 @@ from ._checks.node_dim import check_stated_nodes
 from ._checks.strength import size_by_q
 from ._estimates import Estimate
 from ._graph import Graph, GraphLike
-from ._jobs.smoothing import estimate_with, smooth
+from ._jobs.smoothing import estimate_with, propagate, smooth
 from ._runtime import tuning
 from ._runtime.docstrings import shares_arguments
 from ._runtime.executor import run_job

@@ -9,7 +9,7 @@ from torch_geometric.nn import MessagePassing
 from .._checks.options import check_flag
 from .._checks.tensors import refuse_torchscript
 from .._graph import GraphLike
-from .._jobs.smoothing import propagate_masked
+from .._jobs.smoothing import propagate, propagate_masked
 from .._torch.attributes import SamplingOptions
 from .._torch.convert import seed_tensor
 from .._torch.options import Options

@@ -14,6 +14,7 @@ from ..._problem.reach import reached
 from ..._torch.options import Options
 from ..._torch.slot import GraphSlot, build_graph
 from ..._torch.smoothing import Smoothing
+from ..smoothing import propagate
 from .graph import Features
 
 

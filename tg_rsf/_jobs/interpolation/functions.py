@@ -15,7 +15,7 @@ from ..._torch.masks import as_entry_mask
 from ..._torch.options import Options, check_options
 from ..._torch.smoothing import Smoothing
 from ..._torch.torchscript import not_scriptable
-from ..smoothing import smooth
+from ..smoothing import propagate, smooth
 from .checks import check_fill_value
 
 

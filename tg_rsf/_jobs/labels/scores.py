@@ -18,6 +18,7 @@ from ..._runtime import tuning
 from ..._solve.plan import count_forests, steps_needed
 from ..._torch.options import Options
 from ..._torch.smoothing import Smoothing, choose_smoothing
+from ..smoothing import propagate
 from .checks import as_labels, check_num_classes, count_categories
 from .leave_one_out import without_own_labels
 from .matrix import known_labels, traceable_label_matrix

@@ -13,7 +13,7 @@ from ..._graph import Graph, GraphLike
 from ..._torch.options import Options
 from ..._torch.slot import build_graph
 from ..._torch.smoothing import Smoothing
-from .propagate import propagate
+from .binding import propagate
 
 
 def propagate_masked(

@@ -14,8 +14,8 @@ from ..._torch.convert import as_matrix, like_features
 from ..._torch.ops import run_call
 from ..._torch.options import Options, check_options
 from ..._torch.smoothing import Smoothing, choose_smoothing
+from .binding import bind
 from .functions import smooth
-from .propagate import bind
 
 
 def require_spread(options: Options) -> None:

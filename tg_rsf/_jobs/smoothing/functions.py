@@ -10,7 +10,7 @@ from ..._runtime.docstrings import shares_arguments
 from ..._torch.options import check_options
 from ..._torch.smoothing import choose_smoothing
 from ..._torch.torchscript import not_scriptable
-from .propagate import features_beside, propagate
+from .binding import features_beside, propagate
 
 
 @not_scriptable
