@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._runtime.arrays import Array, Csr
+from .._runtime.arrays import Allocator, Array, Csr
 from .kernels import csr as kernels
 from .kernels import ordering
 
@@ -21,17 +21,23 @@ class Asymmetry(NamedTuple):
     column: int
 
 
-def allocate(num_rows: int, num_entries: int, weighted: bool) -> Csr:
-    weights = np.empty(num_entries) if weighted else NO_WEIGHTS
-    return Csr(np.empty(num_rows + 1, np.uint32), np.empty(num_entries, np.uint32), weights)
+def offset_type(num_entries: int) -> type:
+    return np.uint32 if num_entries < 2**32 else np.int64
+
+
+def allocate(num_rows: int, num_entries: int, weighted: bool, empty: Allocator = np.empty) -> Csr:
+    weights = empty(num_entries, np.float64) if weighted else NO_WEIGHTS
+    return Csr(
+        empty(num_rows + 1, offset_type(num_entries)), empty(num_entries, np.uint32), weights
+    )
 
 
 def truncate(matrix: Csr, num_entries: int) -> Csr:
     return Csr(matrix.indptr, matrix.indices[:num_entries], matrix.weights[:num_entries])
 
 
-def transpose(matrix: Csr, num_columns: int) -> Csr:
-    out = allocate(num_columns, matrix.indices.size, matrix.weights.size > 0)
+def transpose(matrix: Csr, num_columns: int, empty: Allocator = np.empty) -> Csr:
+    out = allocate(num_columns, matrix.indices.size, matrix.weights.size > 0, empty)
     kernels.transpose(matrix, out)
     return out
 
@@ -93,8 +99,10 @@ def with_weights(matrix: Csr) -> Csr:
     return matrix if matrix.weights.size else matrix._replace(weights=np.ones(matrix.indices.size))
 
 
-def in_single(matrix: Csr) -> Csr:
-    return Csr(matrix.indptr, matrix.indices, matrix.weights.astype(np.float32))
+def in_single(matrix: Csr, empty: Allocator = np.empty) -> Csr:
+    weights = empty(matrix.weights.size, np.float32)
+    weights[:] = matrix.weights
+    return matrix._replace(weights=weights)
 
 
 def to_scipy(matrix: Csr) -> csr_array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._runtime.arrays import DOUBLE, Array, Csr, DType
+from .._runtime.arrays import DOUBLE, Allocator, Array, Csr, DType
 from .._runtime.lazy import lazy
 from . import csr
 from .elimination import Elimination, eliminate
@@ -32,6 +32,8 @@ class Topology:
     directed: bool
     # The share of the entries whose row and column are close.
     locality: float = 1.0
+    # Makes each derived array that is as long as the edges, in a file if memory is short.
+    empty: Allocator = np.empty
 
     @property
     def num_nodes(self) -> int:
@@ -57,15 +59,16 @@ class Topology:
 
     @lazy
     def transposed(self) -> Csr:
-        return csr.transpose(self.matrix, self.num_nodes) if self.directed else self.matrix
+        matrix = self.matrix
+        return csr.transpose(matrix, self.num_nodes, self.empty) if self.directed else matrix
 
     @lazy
     def _single(self) -> Csr:
-        return csr.in_single(self.matrix)
+        return csr.in_single(self.matrix, self.empty)
 
     @lazy
     def _single_transposed(self) -> Csr:
-        return csr.in_single(self.transposed) if self.directed else self._single
+        return csr.in_single(self.transposed, self.empty) if self.directed else self._single
 
     def matrix_in(self, dtype: DType, transposed: bool = False) -> Csr:
         """W or its transpose, with weights of the given precision."""
@@ -77,7 +80,7 @@ class Topology:
     def alias_tables(self) -> tuple[Array, Array]:
         """What draws a weighted neighbour in constant time; empty where there are no weights."""
         size = self.matrix.weights.size
-        keep, alias = np.empty(size, np.float32), np.empty(size, np.uint32)
+        keep, alias = self.empty(size, np.float32), self.empty(size, np.uint32)
         if size:
             alias_kernels.build_alias_tables(self.matrix, self.degree, keep, alias)
         return keep, alias
@@ -124,21 +127,36 @@ def from_edges(
     if directed:
         pattern = matrix._replace(weights=csr.NO_WEIGHTS)
         links, _ = csr.symmetrise(pattern, csr.transpose(pattern, num_nodes), 0.0)
+    return from_rows(matrix, links, loops, degree, directed), asymmetry
+
+
+def from_rows(
+    matrix: Csr,
+    links: Csr,
+    loops: Array,
+    degree: Array,
+    directed: bool,
+    empty: Allocator = np.empty,
+) -> Topology:
+    """Order the nodes of a matrix without loops. `links` has each of its edges both ways.
+
+    The matrices may be mapped files, so only `empty` may allocate anything as long as the edges.
+    """
+    num_nodes = loops.size
     order, component = np.empty((2, num_nodes), np.uint32)
     num_components = ordering.breadth_first(links.indptr, links.indices, order, component)
-    del links
 
     locality = 1.0
     if num_nodes > _FEW_NODES:
         order, locality = _fast_order(matrix, order)
-        renumbered = csr.allocate(num_nodes, matrix.indices.size, matrix.weights.size > 0)
+        renumbered = csr.allocate(num_nodes, matrix.indices.size, matrix.weights.size > 0, empty)
         ordering.renumber(matrix, order, csr.inverse_of(order), renumbered)
         matrix, picks = renumbered, order.astype(np.intp)
         loops, degree, component = (values.take(picks) for values in (loops, degree, component))
     else:
         order = np.arange(num_nodes, dtype=np.uint32)
     parts = matrix, order, loops, degree, component, num_components
-    return Topology(*parts, directed, locality), asymmetry
+    return Topology(*parts, directed, locality)
 
 
 def _fast_order(matrix: Csr, breadth_first: Array) -> tuple[Array, float]:
