@@ -31,7 +31,10 @@ from torch_geometric.nn import APPNP
 
 import tg_rsf
 from tg_rsf._cuda.estimator import DeviceEstimator
-from tg_rsf._runtime.executor import Executor
+from tg_rsf._problem.options import Accuracy, EstimatorOptions
+from tg_rsf._problem.system import Teleport
+from tg_rsf._runtime.executor import Executor, run_job
+from tg_rsf._solve.prepared import prepare
 from tg_rsf.nn import RSFPropagate
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -113,12 +116,13 @@ def step() -> None:
 def host() -> None:
     """The CPU's share of a step, which no GPU can shorten and a step can only overlap."""
     edge_index = edge_index_of(random_graph(NODES, EDGES_PER_NODE, tail=2))
-    ((*_, prepared),) = tg_rsf.Smoother(edge_index, alpha=ALPHA)._graph._cache._operators
-    forests, seeds = DeviceEstimator(prepared.state(Executor()), DEVICE).forests, itertools.count()
+    accuracy = Accuracy(estimator=EstimatorOptions())
+    prepared = prepare(tg_rsf.Graph(edge_index)._cache, Teleport(ALPHA, 0.5, True), accuracy)
+    forests, seeds = DeviceEstimator(prepared.method(Executor()), DEVICE).forests, itertools.count()
 
     def sample(num_threads: int) -> None:
-        executor = Executor(num_threads)
-        executor.run(lambda: forests.forests(next(seeds), executor), 0)
+        torch.set_num_threads(num_threads)
+        run_job(partial(forests.forests, next(seeds)), 0, False)
 
     sample(1)
     times = best_times({count: partial(sample, count) for count in sorted({1, THREADS})}, 10)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from harness import gaussian, grid_graph, named_graph, print_table, run_parts, sized
+from harness import gaussian, grid_graph, named_graph, print_table, run_parts, sized, traced
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 from skimage.data import camera
@@ -175,14 +175,10 @@ def growth() -> None:
         for tol in (None, 1e-6):
             smooth = partial(tg_rsf.smooth, x, matrix, tol=tol, progress=False)
             row.append(timed(partial(smooth, q=1e-6))[0] / timed(partial(smooth, q=1e-2))[0])
-        smoother = tg_rsf.Smoother(matrix, q=1e-9, tol=1e-6, progress=False)
-        ((*_, prepared),) = smoother._graph._cache._operators
-        row.append(
-            array_bytes(prepared.setup._factor)
-            / array_bytes(vars(smoother._graph._topology).values())
-        )
-        rows.append(row)
-    header = ["graph", "default", "tol = 1e-6", "factor's memory over the Graph's"]
+        _, graph_bytes, graph = traced(partial(tg_rsf.Graph, matrix))
+        kept = traced(partial(tg_rsf.Smoother, graph, q=1e-9, tol=1e-6, progress=False))[1]
+        rows.append([*row, kept / graph_bytes])
+    header = ["graph", "default", "tol = 1e-6", "memory kept, over the Graph's"]
     print_table("Time at q = 1e-6 over that at 1e-2, on one column", header, rows)
 
 
@@ -195,11 +191,6 @@ def size() -> None:
         jobs = (partial(tg_rsf.smooth, x, matrix, q=1e-6, tol=tol) for tol in (None, 1e-6))
         rows.append([len(x), *(1e6 * timed(job)[0] / len(x) for job in jobs)])
     print_table("µs a node on a grid, at q = 1e-6", ["nodes", "default", "tol = 1e-6"], rows)
-
-
-def array_bytes(parts: Any) -> int:
-    nested = (array_bytes(part) for part in parts if isinstance(part, tuple))
-    return sum(part.nbytes for part in parts if isinstance(part, np.ndarray)) + sum(nested)
 
 
 if __name__ == "__main__":

@@ -2,16 +2,20 @@
 
 import argparse
 import itertools
+import json
 import os
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
+from tables import Table, markdown
 from torch import Tensor
 
 DATA = Path(os.environ.get("TG_RSF_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -25,6 +29,8 @@ STAND_INS = {
     "github": (38_000, 7.7, 2.6),
     "cnr2000": (326_000, 8.4, 2.4),
 }
+
+_running_part = ContextVar("running part", default="main")
 
 warnings.filterwarnings("ignore", "Sparse ")
 
@@ -96,23 +102,35 @@ def best_times(jobs: dict[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any,
     return best
 
 
+def traced(job: Callable[[], Any]) -> tuple[int, int, Any]:
+    """The peak and the remaining bytes of NumPy and numba, which make all our large arrays."""
+    tracemalloc.start()
+    result = job()
+    remaining, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak, remaining, result
+
+
 def sampling_anew(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """A job with another seed at each call, since a Graph keeps the last seed's forests."""
     seeds = itertools.count()
     return lambda: function(*arguments, seed=next(seeds), **options)
 
 
+def loss_below(par: float, figure: float) -> Any:
+    """Return the figure as a cell, which is bold if it is below `par`."""
+    return {"loss": figure} if figure < par else figure
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """As Markdown, with numbers to three digits."""
-
-    def cell(value: Any) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
-
-    print(f"\n{title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(map(cell, row))} |", flush=True)
+    """Print a table as Markdown, and hand it to `run.py` if that started the script."""
+    table = Table(title=title, header=list(header), rows=[list(row) for row in rows])
+    # The round trip turns the scalars of NumPy and torch into plain numbers.
+    table = json.loads(json.dumps(table, default=lambda scalar: scalar.item()))
+    print(f"\n{markdown(table)}", end="", flush=True)
+    if path := os.environ.get("TG_RSF_FIGURES"):
+        with open(path, "a") as file:
+            print(json.dumps([_running_part.get(), table]), file=file)
 
 
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
@@ -125,4 +143,5 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     for name in chosen:
         torch.set_num_threads(1)
+        _running_part.set(name)
         parts[names.index(name)]()

@@ -3,25 +3,15 @@
 An iteration is a generator that yields its estimate after every sparse product.
 """
 
-import bisect
 import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 import torch
 from harness import best_times, relative_error
 from torch import Tensor
-
-from tg_rsf import Graph
-from tg_rsf._checks.options import make_options
-from tg_rsf._linalg.operator import Iterates
-from tg_rsf._linalg.polynomial import Polynomial
-from tg_rsf._problem.system import Teleport
-from tg_rsf._runtime.executor import Executor
-from tg_rsf._solve.blocks import Blocks
 
 Iteration = Callable[[], Iterator[Tensor]]
 
@@ -116,34 +106,3 @@ def at_its_best(iteration: partial, products: int) -> Callable[[], Any]:
     layouts = list(itertools.product(cuts, (by_addmm, by_sparse_mm)))
     seconds = best_times({k: partial(job, 3, *layout) for k, layout in enumerate(layouts)}, 2)
     return partial(job, products, *layouts[min(seconds, key=seconds.__getitem__)])
-
-
-def our_chebyshev(graph: Graph, x: Tensor, alpha: float, lowest: float, products: int) -> Tensor:
-    """Chebyshev's iteration on the system of `smooth`, with its kernels and its centring.
-
-    `lowest` scales the lower end of the interval, so that the caller can look for the best.
-    """
-    executor, options = Executor(torch.get_num_threads()), make_options(*[None] * 5, False)
-    prepared = graph._cache.prepare(graph._topology, Teleport(alpha, 0.5, True), options)
-    state = prepared.state(executor)
-    operator = state.operator if state.plan.reduced else prepared.setup.operator(reduced=True)
-    lowest *= prepared.setup.lambda_min_estimate(executor, reduced=True)
-    centre, radius = (1 + lowest) / 2, (1 - lowest) / (1 + lowest)
-    weights = itertools.islice(chebyshev_weights(radius), products)
-    steps = Polynomial(((1 / centre, 0.0), *((weight / centre, weight - 1) for weight in weights)))
-
-    def solve_block(backend: Any, panels: Any) -> Any:
-        means = operator.rhs_means(backend, panels[0])
-        operator.remove_means(backend, panels[0], means)
-        solution, _ = steps.improve(operator, backend, Iterates(*panels), None)
-        return solution, means - operator.solution_means(backend, solution)
-
-    blocks = Blocks(operator, x.numpy(), np.dtype(np.float32), 3, executor)
-    return torch.from_numpy(executor.run(partial(blocks.run, solve_block), 0))
-
-
-def fewest_products(run: Callable[[int], Tensor], truth: Tensor, error: float, most: int) -> int:
-    """The first number of products, up to `most`, after which `run` is as accurate as `error`."""
-    return bisect.bisect(
-        range(most), False, 1, key=lambda k: relative_error(run(k), truth) <= error
-    )

@@ -14,6 +14,7 @@ from harness import (
     best_times,
     edge_index_of,
     gaussian,
+    loss_below,
     named_graph,
     print_table,
     relative_error,
@@ -26,12 +27,17 @@ from torch_geometric.utils import to_torch_csr_tensor
 
 import tg_rsf
 
+try:
+    import without_forests
+except ImportError:  # `run.py compare` runs the race on earlier commits too.
+    without_forests = None
+
 COLUMNS = {"pubmed": 128, "astroph": 128, "github": 128, "cnr2000": 32}
-OURS, NO_FORESTS = "smooth", "our kernels, no forests"
-UNDER_TOL = "smooth with tol = 1e-2"
+OURS, NO_FORESTS = "smooth", "Chebyshev on our kernels, no forests"
+UNDER_TOL = "our own `tol=1e-2`"
 PEERS = ["APPNP", "power iteration", "Chebyshev", "conjugate gradients"]
 BEST = "the better of those two"
-RAW = "the same, both from edge_index"
+RAW = "the same, both from `edge_index`"
 # These two take minutes in full, and all their iterations cost the same.
 TIMED_ITERATIONS = {"APPNP": 1, "power iteration": 8}
 
@@ -77,15 +83,10 @@ def run_heat(label: str, matrix: Any, x: torch.Tensor, alpha: float, rounds: int
     normalise = partial(gcn_norm, edge_index, num_nodes=size)
     jobs["APPNP"] = partial(APPNP(timed["APPNP"], alpha, normalize=False), x, *normalise())
     jobs["gcn_norm and CSR"] = lambda: to_torch_csr_tensor(*normalise(), size)
-    plain, most = partial(peers.our_chebyshev, graph, x, alpha), len(errors["Chebyshev"]) + 8
-    products, lowest = min(
-        (peers.fewest_products(partial(plain, lowest), truth, error, most), lowest)
-        for lowest in (0.7, 1.0, 1.5, 2.5)
-    )
-    jobs |= {
-        NO_FORESTS: partial(plain, lowest, products),
-        "smooth, raw": sampling_anew(smooth, edge_index),
-    }
+    if without_forests:
+        most = len(errors["Chebyshev"]) + 8
+        jobs[NO_FORESTS] = without_forests.at_its_best(graph, x, alpha, truth, error, most)
+    jobs["smooth, raw"] = sampling_anew(smooth, edge_index)
     jobs[UNDER_TOL] = partial(smooth, graph, tol=1e-2)
     jobs[OURS] = sampling_anew(smooth, graph)
     others = {
@@ -101,16 +102,15 @@ def run_heat(label: str, matrix: Any, x: torch.Tensor, alpha: float, rounds: int
 
 def report(alpha: float, heats: list[Heat]) -> None:
     rows: list[list[Any]] = [
-        ["error of smooth", *(f"{heat.error:.2%}" for heat in heats), ""],
-        ["time of smooth, ms", *(1000 * heat.seconds[OURS] for heat in heats), ""],
+        ["*error of `smooth`, %*", *(100 * heat.error for heat in heats), ""],
+        ["*time of `smooth`, ms*", *(1000 * heat.seconds[OURS] for heat in heats), ""],
     ]
-    for peer in [*PEERS, BEST, RAW, NO_FORESTS, UNDER_TOL]:
+    for peer in [*PEERS, BEST, RAW, UNDER_TOL, *([NO_FORESTS] if without_forests else [])]:
         ratios = [heat.ratio(peer) for heat in heats]
-        rows.append([peer, *ratios, geometric_mean(ratios)])
-    header = [f"alpha = {alpha}", *(heat.label for heat in heats), "geometric mean"]
-    print_table(
-        f"Times faster than each peer, on {torch.get_num_threads()} thread(s)", header, rows
-    )
+        rows.append([peer, *(loss_below(1, r) for r in [*ratios, geometric_mean(ratios)])])
+    threads = "one thread" if torch.get_num_threads() == 1 else f"{torch.get_num_threads()} threads"
+    header = ["peer", *(heat.label for heat in heats), "geometric mean"]
+    print_table(f"Times faster than each peer, at `alpha={alpha}` on {threads}", header, rows)
 
 
 def draw(results: dict[float, list[Heat]], path: Path) -> None:

@@ -1,9 +1,6 @@
 """Peak memory, and how time and memory grow with the graph."""
 
-import tracemalloc
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,18 +14,10 @@ from harness import (
     random_graph,
     run_parts,
     sized,
+    traced,
 )
 
 import tg_rsf
-
-
-def traced(job: Callable[[], Any]) -> tuple[int, int, Any]:
-    """The peak and the remaining bytes of NumPy and numba, which make all our large arrays."""
-    tracemalloc.start()
-    result = job()
-    remaining, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return peak, remaining, result
 
 
 def memory() -> None:
