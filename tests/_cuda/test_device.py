@@ -266,15 +266,22 @@ def test_copies_are_made_once_and_freed_with_the_graph(device):
 
 def test_a_graph_that_is_used_once_does_not_wait_for_the_garbage_collector(device):
     layer, x = RSFPropagate(alpha=0.1, dropout=0.2), X.to(device)
+    copies = []
+
+    def copy_graph(*arguments, plain=operators._copy_graph):
+        graph = plain(*arguments)
+        copies.append(weakref.ref(graph.place))
+        return graph
+
     gc.disable()
     try:
-        before = set(operators._GRAPHS)
-        with serving(device):
+        with serving(device), pytest.MonkeyPatch.context() as patch:
+            patch.setattr(operators, "_copy_graph", copy_graph)
             out = layer(x.clone().requires_grad_(), EDGES)
             out.sum().backward()
-        assert len(set(operators._GRAPHS) - before) == 1
+        assert [copy() is not None for copy in copies] == [True]
         del out
-        assert set(operators._GRAPHS) <= before
+        assert copies[0]() is None
     finally:
         gc.enable()
 

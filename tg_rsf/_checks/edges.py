@@ -12,7 +12,14 @@ from .._problem.csr import NO_WEIGHTS, Asymmetry
 from .._runtime.arrays import Array
 from .._runtime.memory import require_memory
 from .limits import MAX_EDGES, MAX_MAGNITUDE, MAX_NODES
-from .matrices import from_networkx, is_dense_matrix, is_networkx, is_sparse_matrix, matrix_entries
+from .matrices import (
+    from_networkx,
+    is_dense_matrix,
+    is_networkx,
+    is_sparse_matrix,
+    matrix_entries,
+    refuse_weights_beside_matrix,
+)
 from .node_dim import check_stated_nodes
 from .options import check_integer
 from .tensors import as_tensor, first_bad, to_array
@@ -57,12 +64,11 @@ def as_edges(
     if not is_sparse:
         edge_index = as_tensor(edge_index, "edge_index", watched=learns)
     if is_sparse or is_dense_matrix(edge_index):
-        if edge_weight is not None:
-            raise ValueError(
-                f"'edge_weight' is given beside a {'sparse' if is_sparse else 'dense'} matrix or "
-                "a NetworkX graph, which has weights of its own. Put the weights in there."
-            )
-        entries, edge_weight, stated = matrix_entries(edge_index)
+        refuse_weights_beside_matrix(edge_weight, is_sparse)
+        size = list(edge_index.shape if hasattr(edge_index, "shape") else edge_index.sizes())
+        if size[:1] != size[1:2]:
+            raise ValueError(f"'edge_index' is a sparse matrix of shape {size}. Pass a square one.")
+        entries, edge_weight, (stated, _) = matrix_entries(edge_index)
         edge_index = as_tensor(entries, "edge_index")
     if stated is not None and num_nodes is not None and stated != num_nodes:
         check_stated_nodes(stated, shape)
@@ -77,6 +83,7 @@ def as_edges(
 
 
 def _size_of(edge_index: EdgeIndex) -> int | None:
+    """Return the number of nodes, if the `EdgeIndex` states it for its sources or its targets."""
     sizes = [size for size in edge_index.sparse_size() if size is not None]
     if len(sizes) == 1 and edge_index.numel():
         # That size bounds one row of the ids only.
@@ -85,6 +92,7 @@ def _size_of(edge_index: EdgeIndex) -> int | None:
 
 
 def _empty_edge_list(index: Tensor) -> Tensor:
+    """Take an empty tensor of any shape for no edges, and refuse all other shapes."""
     if index.numel() == 0:
         return index.reshape(2, 0)
     way_out = "Pass a row of sources and a row of targets."
@@ -140,7 +148,7 @@ def check_ids(ids: Array, name: str, num_nodes: int | None) -> int:
 
 
 def check_weights(weights: Array) -> Array:
-    """The weights in float64. They may be the caller's memory."""
+    """Return the weights in float64. They may be the caller's memory."""
     weights = np.ascontiguousarray(weights, np.float64)
     if not (weights.min(initial=0) >= 0 and weights.max(initial=0) < MAX_MAGNITUDE):
         bad = ~((weights >= 0) & (weights < MAX_MAGNITUDE))
@@ -153,7 +161,7 @@ def check_weights(weights: Array) -> Array:
 
 
 def symmetry_tolerance(dtype: torch.dtype) -> float:
-    """The relative difference up to which the two directions of an edge count as equal."""
+    """Return the relative difference up to which the two directions of an edge count as equal."""
     return max(1e-5, 2 * torch.finfo(dtype).eps if dtype.is_floating_point else 0.0)
 
 

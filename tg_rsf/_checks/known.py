@@ -1,24 +1,11 @@
 """The input of interpolation."""
 
-import numpy as np
-
 from .._problem.topology import Topology
 from .._runtime.arrays import Array
 from .._runtime.caller import warn
-from .limits import MAX_MAGNITUDE
 from .tensors import first_bad
 
 _LEAST_DEGREE = 1e-240
-
-
-def check_known_values(matrix: Array, peak: float, shape: tuple[int, ...]) -> None:
-    if not peak < MAX_MAGNITUDE:
-        values = matrix.reshape(shape)
-        bad = ~(np.abs(values) < np.float64(MAX_MAGNITUDE))
-        raise ValueError(
-            f"'x' holds {first_bad(values, bad)}, which counts as known. Known entries must be "
-            f"finite and below {MAX_MAGNITUDE:g}: mark it as unknown, or rescale the features."
-        )
 
 
 def check_degrees(topology: Topology) -> None:
@@ -31,7 +18,7 @@ def check_degrees(topology: Topology) -> None:
 
 
 def warn_of_default_fill(count: int, empty_columns: Array) -> None:
-    """For `count` entries that no known one reaches, and flags for columns that have none."""
+    """Warn of `count` entries that no known one reaches, and of columns with no known entry."""
     first = f", as {empty_columns.sum()} columns have none (first: {empty_columns.argmax()})"
     warn(
         f"No known value reaches {count:,} entries{first if empty_columns.any() else ''}, so they "

@@ -19,7 +19,11 @@ def is_sparse_matrix(value: Any) -> bool:
 
 
 def is_dense_matrix(tensor: Tensor) -> bool:
-    """Two rows are always sources and targets. A meta tensor stands in for a Dask edge list."""
+    """Whether the tensor is an adjacency matrix, and not a list of edges.
+
+    Two rows always count as sources and targets. So does a meta tensor, which stands in for an
+    edge list on a Dask cluster.
+    """
     is_square = tensor.dim() == 2 and tensor.size(0) != 2 and tensor.size(0) == tensor.size(1)
     return is_square and tensor.size(0) > 0 and not tensor.is_meta
 
@@ -27,14 +31,14 @@ def is_dense_matrix(tensor: Tensor) -> bool:
 def is_networkx(value: Any) -> bool:
     if isinstance(value, Tensor):
         return False
-    # Whoever holds such a graph has imported it.
+    # NetworkX is optional, but a caller who holds one of its graphs has imported it already.
     networkx = sys.modules.get("networkx")
     return networkx is not None and isinstance(value, networkx.Graph)
 
 
 @torch.compiler.disable
 def from_networkx(graph: Any) -> scipy.sparse.coo_array:
-    """Its adjacency matrix, in the order of `graph.nodes` as in NetworkX and PyG."""
+    """Return its adjacency matrix, in the order of `graph.nodes` as in NetworkX and PyG."""
     nodes, ids = list(graph), range(len(graph))
     if not nodes:
         return scipy.sparse.coo_array((0, 0))
@@ -54,22 +58,26 @@ def from_networkx(graph: Any) -> scipy.sparse.coo_array:
         ) from error
 
 
-def matrix_entries(matrix: Any) -> tuple[Any, Any, int]:
-    """The edges, their weights, and the number of nodes."""
+def matrix_entries(matrix: Any) -> tuple[Any, Any, tuple[int, ...]]:
+    """Return the edges, their weights, and the numbers of sources and of targets."""
     if isinstance(matrix, SparseTensor):
         matrix = matrix.to_torch_sparse_coo_tensor()
     shape = tuple(matrix.shape)
-    if len(shape) < 2 or shape[0] != shape[1]:
-        raise ValueError(
-            f"'edge_index' is a sparse matrix of shape {list(shape)}. Pass a square one."
-        )
     if not isinstance(matrix, Tensor):
         listed = matrix.tocoo()
-        return np.stack([listed.row, listed.col]), listed.data, shape[0]
+        return np.stack([listed.row, listed.col]), listed.data, shape
     if matrix.layout == torch.strided:
         # The rows are the sources, as in PyG's `to_dense_adj`.
         index = (matrix != 0).nonzero().T
-        return index, matrix[index[0], index[1]], shape[0]
-    # An `adj_t`, whose rows are the targets.
+        return index, matrix[index[0], index[1]], shape
+    # A sparse tensor is read as PyG's `adj_t`, whose rows are the targets.
     entries = matrix.to_sparse_coo().coalesce()
-    return entries.indices().flip(0), entries.values(), shape[0]
+    return entries.indices().flip(0), entries.values(), (shape[1], shape[0])
+
+
+def refuse_weights_beside_matrix(edge_weight: Any, is_sparse: bool = True) -> None:
+    if edge_weight is not None:
+        raise ValueError(
+            f"'edge_weight' is given beside a {'sparse' if is_sparse else 'dense'} matrix or "
+            "a NetworkX graph, which has weights of its own. Put the weights in there."
+        )

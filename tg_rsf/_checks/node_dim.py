@@ -9,13 +9,13 @@ _WAY_OUT = "pass node_dim=-2 to the layer, or 'x.movedim(-2, 0)' to a function"
 
 
 def check_stated_nodes(num_nodes: int | None, shape: Sequence[int]) -> None:
-    """For a graph that says how many nodes it has."""
+    """Refuse a batch of features whose dimension -2, and not 0, has the graph's stated size."""
     if len(shape) > 2 and num_nodes is not None and shape[0] != num_nodes == shape[-2]:
         raise ValueError(_misfit(num_nodes, shape))
 
 
 def check_implied_nodes(ids: Array, shape: Sequence[int]) -> None:
-    """For an edge list, which may leave out isolated nodes at the end."""
+    """Do so for an edge list. It may leave out isolated nodes, so a doubtful case only warns."""
     if len(shape) < 3 or not ids.size or not (needed := ids.max().item() + 1) <= shape[-2]:
         return
     if needed > shape[0]:

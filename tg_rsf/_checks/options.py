@@ -13,6 +13,7 @@ from .limits import MAX_FORESTS
 
 
 def _unwrap(value: Any) -> Any:
+    """Return the number in a tensor or array of one entry, and anything else as it is."""
     single = isinstance(value, (Tensor, np.ndarray)) and math.prod(value.shape) == 1
     return value.item() if single else value
 
@@ -29,7 +30,7 @@ def check_integer(value: Any, name: str, least: int, most: int) -> int:
 def check_real(
     value: Any, name: str, low: float, high: float, *, closed: bool = False, hint: str = ""
 ) -> float:
-    """A number below `high` and above `low`, or equal to `low` if `closed`."""
+    """Return a number below `high` and above `low`, or equal to `low` if `closed`."""
     value = _unwrap(value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if is_number and (low <= value < high if closed else low < value < high):
@@ -41,7 +42,7 @@ def check_real(
 
 
 def check_probability(value: Any, name: str, *, closed: bool = False, hint: str = "") -> float:
-    """A number of at most 1 and above 0, or equal to 0 if `closed`."""
+    """Return a number of at most 1 and above 0, or equal to 0 if `closed`."""
     value = _unwrap(value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if is_number and (value >= 0 if closed else value > 0) and value <= 1:
@@ -87,6 +88,7 @@ def least_tol(dtype: torch.dtype) -> float:
 
 
 def check_reachable(solver: SolverOptions | None, dtype: torch.dtype) -> None:
+    """Refuse a tolerance that the rounding of the result alone would exceed."""
     if solver is not None and not solver.fallback_tol and solver.tol < least_tol(dtype):
         wider = "" if dtype == torch.float64 else ", or pass 'x' or 'y' in a wider dtype"
         raise ValueError(

@@ -33,7 +33,7 @@ def check_alpha(alpha: Any, name: str = "alpha") -> float:
 
 
 def choose_strength(q: Any, alpha: Any) -> tuple[float | Tensor, bool]:
-    """The given one of the two, and whether it is `alpha`. A tensor's values are checked later."""
+    """Return whichever is given, and whether that is `alpha`. Tensors are checked later."""
     if q is not None and alpha is not None:
         raise ValueError("Both 'q' and 'alpha' are given. They set the same thing: pass one.")
     if alpha is not None:
@@ -51,7 +51,7 @@ def choose_strength(q: Any, alpha: Any) -> tuple[float | Tensor, bool]:
 
 
 def check_q_values(q: float | Tensor, num_nodes: int) -> float | Array:
-    """One number, or a fresh array with one for each node."""
+    """Return one number, or a fresh array with one for each node."""
     if not isinstance(q, Tensor) or q.numel() == 1:
         return check_q(q)
     if q.shape not in ((num_nodes,), (num_nodes, 1)):
@@ -108,7 +108,11 @@ def _decades_of_degrees(system: System) -> float:
 
 
 def warn_if_skewed(system: System, strength: Strength) -> None:
-    """Accelerated steps shrink the symmetric normalisation's error, and may swell another's."""
+    """Warn where an unsymmetric normalisation meets degrees of a very wide range.
+
+    The accelerated steps shrink the error under the symmetric normalisation. Under another one they
+    may enlarge it, by a power of the ratio between the degrees.
+    """
     if not isinstance(strength, Teleport) or strength.exponent == 0.5 or not system.q.size:
         return
     decades = _decades_of_degrees(system)
@@ -122,8 +126,8 @@ def warn_if_skewed(system: System, strength: Strength) -> None:
 
 
 def check_solver_range(system: System, strength: Strength, transposed: bool = False) -> None:
-    """The scales multiply the features by powers of the degrees, which widens their range."""
-    # Without tiny weights no range is too wide, as there are no huge ones.
+    """Refuse degrees so far apart that the features, scaled by them, could not be squared."""
+    # Huge weights are refused earlier, so only tiny ones can make the range too wide.
     if not isinstance(strength, Teleport) or system.topology.least_weight > MIN_MAGNITUDE:
         return
     exponent = 1 - strength.exponent if transposed else strength.exponent

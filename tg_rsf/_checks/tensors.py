@@ -27,7 +27,7 @@ def refuse_torchscript(*_: Any) -> NoReturn:
 
 
 def as_tensor(value: Any, name: str, *, watched: bool = False) -> Tensor:
-    """A dense tensor of real numbers. It may share the caller's memory, so never write to it.
+    """Return a dense tensor of real numbers. It may be the caller's memory: never write to it.
 
     Autograd cannot see edits to an array, so one that backward will read is `watched`, and copied.
     """
@@ -68,7 +68,7 @@ def _from_array(value: Any, name: str, copy: bool) -> Tensor:
 
 
 def _from_frame(frame: Any) -> Array:
-    """A pandas frame or series of mixed or nullable numeric columns, with NaN for what it lacks."""
+    """Convert a pandas frame or series of mixed or nullable numbers, with NaN for missing ones."""
     given = frame.dtypes if frame.ndim == 2 else [frame.dtype]
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
     if not all(dtype.kind in "biuf" for dtype in dtypes):
@@ -79,7 +79,7 @@ def _from_frame(frame: Any) -> Array:
 
 
 def to_array(tensor: Tensor) -> Array:
-    """The values on the CPU. They may be the caller's memory."""
+    """Return the values on the CPU. They may be the caller's memory."""
     return (tensor.float() if tensor.dtype in _TORCH_ONLY_FLOATS else tensor).numpy(force=True)
 
 

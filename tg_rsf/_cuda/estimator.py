@@ -39,7 +39,7 @@ class DeviceEstimator:
         dtype = host.route.precision_for(DOUBLE if x.dtype == torch.float64 else SINGLE, peak)
         key = host.operator.transposed, dtype
         if key not in self._operators:
-            self._operators[key] = DeviceOperator(graph, host.operator, self._device, dtype)
+            self._operators[key] = DeviceOperator(host.operator, graph, self._device, dtype)
         operator, forests = self._operators[key], self.forests.forests(seed, executor)
         columns = range(0, x.size(1), width)
         executor.progress.total = len(columns) * (plan.num_products + plan.num_forests)

@@ -35,6 +35,7 @@ class _Trees(NamedTuple):
 
 
 def _as_matrices(batch: TreeBatch, by_root: bool) -> _Trees:
+    """Turn the forests into sparse matrices that sum over each tree and spread the sums again."""
     count, scale = len(batch.scales), np.concatenate(batch.scales)
     firsts = np.cumsum([0] + [part.size for part in batch.scales[:-1]], dtype=np.uint32)
 
@@ -51,6 +52,7 @@ def _as_matrices(batch: TreeBatch, by_root: bool) -> _Trees:
 
 
 def _in_groups(forests: LocalForestSet, by_root: bool, executor: Executor) -> Iterator[_Trees]:
+    """Yield the forests a few at a time, and sample those that the host has not kept."""
     for first in range(0, len(forests.indices), tuning.DEVICE_FORESTS_PER_PRODUCT):
         group = slice(first, first + tuning.DEVICE_FORESTS_PER_PRODUCT)
         if forests.kept is None:
@@ -62,7 +64,11 @@ def _in_groups(forests: LocalForestSet, by_root: bool, executor: Executor) -> It
 
 @dataclass(frozen=True)
 class DeviceForestSet(ForestSet):
-    """The forests of `host`. Those that it keeps are also `kept` here, and copied only once."""
+    """The forests of `host`, for a device.
+
+    If the host keeps its forests, `kept` holds them as matrices and `copies` their uploads.
+    Otherwise they are sampled and uploaded again for each block of columns.
+    """
 
     host: LocalForestSet
     by_root: bool

@@ -19,9 +19,10 @@ from .sparse import SparseRows, upload, upload_column, upload_rows
 
 
 class _Parts(NamedTuple):
-    """All that sets the two operators apart, on the host.
+    """The arrays on the host in which the two kinds of operator differ.
 
-    `members @ x` begins the right-hand side, and the result is `of_row * z[place] + of_x * x`.
+    `members @ x` begins the right-hand side. For its solution z, the result is
+    `of_row * z[place] + of_x * x`.
     """
 
     matrix: ScaledMatrix
@@ -49,7 +50,10 @@ _PARTS: dict[type, Any] = {JacobiOperator: _jacobi_parts, SchurOperator: _schur_
 
 
 class _Graph(NamedTuple):
-    """What does not depend on q: the rows of the unknowns, of any supervariables, and the rest."""
+    """The part of an operator that does not depend on q, and so is copied once for each graph.
+
+    `coarse` holds the rows of the unknowns, and `fine` those of any eliminated nodes.
+    """
 
     coarse: SparseRows
     fine: SparseRows | None
@@ -71,10 +75,10 @@ def _copy_graph(host: LocalOperator, parts: _Parts, device: torch.device, dtype:
 
 
 class DeviceOperator(LinearOperator):
-    """The same map as `host`, for panels of one precision. It has the same rows, in that order."""
+    """The map of `host` on a device, in one precision and with its rows in the same order."""
 
     def __init__(
-        self, cache: GraphCache, host: LocalOperator, device: torch.device, dtype: DType
+        self, host: LocalOperator, cache: GraphCache, device: torch.device, dtype: DType
     ) -> None:
         def column(values: Array) -> Tensor:
             return upload_column(values, device, dtype)
@@ -123,7 +127,7 @@ class DeviceOperator(LinearOperator):
             rhs.addcmul_(self._matrix.rows @ packed, self._matrix.scale)
 
     def back_substitute(self, solution: Tensor, means: Tensor | None, x: Tensor) -> Tensor:
-        """The result for `x`, from `solution + means`. Spoils `solution`."""
+        """Return the result for `x`, from `solution + means`. This overwrites `solution`."""
         if means is not None:
             solution[: self.num_rows].add_(means.index_select(0, self.components.of_row))
         self._set_supervariables(solution)

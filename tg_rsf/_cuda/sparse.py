@@ -18,19 +18,22 @@ _LONGEST_SUM = 128
 
 
 def upload(values: Array, device: torch.device, dtype: DType | type = np.int32) -> Tensor:
-    """The values on the device, as indices unless given a `dtype`. Never write to them."""
+    """Copy the values to the device, by default as indices. The result must not be written to."""
     if values.dtype == np.uint32:
         values = values.view(np.int32)
     return torch.from_numpy(np.ascontiguousarray(values, dtype)).to(device)
 
 
 def upload_column(values: Array, device: torch.device, dtype: DType) -> Tensor:
-    """A factor for each row, in the shape that multiplies a panel."""
+    """Copy a factor for each row to the device, in the shape that multiplies a panel."""
     return upload(values[:, None], device, dtype)
 
 
 def _cut_into_pieces(indptr: Array) -> list[Array]:
-    """Offsets of short sums: first of the entries, then of those sums, and so on up to the rows."""
+    """Cut long rows into short sums, and return the offsets of each round of sums.
+
+    The first round adds up entries, and each later one the sums before it, until a row has one.
+    """
     lengths = np.diff(indptr)
     if lengths.max(initial=0) <= _LONGEST_SUM:
         return [indptr]
@@ -70,7 +73,7 @@ class SparseRows(NamedTuple):
 def upload_rows(
     matrix: Csr, device: torch.device, dtype: DType, first: int = 0, end: int | None = None
 ) -> SparseRows:
-    """The matrix's rows from `first` up to `end`."""
+    """Copy the matrix's rows from `first` up to `end` to the device."""
     indptr = matrix.indptr[first : None if end is None else end + 1].astype(np.int64)
     entries = slice(indptr[0], indptr[-1])
     offsets = _cut_into_pieces(indptr - indptr[0])

@@ -14,7 +14,7 @@ _SHOWN = ("num_forests", "steps", "estimator", "tol", "directed", "seed")
 
 
 def describe(value: Any) -> str:
-    """A `repr` that changes whenever the value does, since PyG compares them to spot stale data."""
+    """Return a `repr` that changes whenever the value does, as PyG finds stale data by it."""
     if isinstance(value, (list, tuple)):
         return f"[{', '.join(describe(item) for item in value)}]"
     if not isinstance(value, (Tensor, np.ndarray, np.generic)):
@@ -62,7 +62,7 @@ class SamplingOptions:
         )
 
     def _describe(self, **defaults: Any) -> str:
-        """The class with every attribute, of these and the options, that is not at its default."""
+        """Return the `repr`: these attributes and the options, unless at their defaults."""
         defaults.update(dict.fromkeys(_SHOWN))
         texts = {name: describe(getattr(self, name)) for name in defaults}
         shown = [f"{name}={text}" for name, text in texts.items() if text != repr(defaults[name])]

@@ -28,7 +28,7 @@ def save_tensors(ctx: Any, x: Tensor, tensors: Tensors, *others: Tensor | None) 
 def gradients(
     ctx: Any, transposed: bool, of_x: Callable[[], Tensor], of_parameters: Callable[[bool], Any]
 ) -> tuple[Tensor | None, ...]:
-    """For inputs that begin with x, the edges, their weights and the strength."""
+    """Compute the gradients that autograd wants. Its inputs begin with x and the `Tensors`."""
     wants_x, _, wants_weights, wants_strength, *others = ctx.needs_input_grad
     of_weights = of_strength = None
     if wants_weights or wants_strength:
@@ -45,7 +45,7 @@ def gradients(
 
 
 class _ParameterGradients(torch.autograd.Function):
-    """A node of its own, so that differentiating it again raises, and does not give zeros."""
+    """The gradients in the weights and the strength, which raise if differentiated again."""
 
     @staticmethod
     def forward(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
@@ -71,7 +71,11 @@ class _ParameterGradients(torch.autograd.Function):
 
 
 class Propagate(torch.autograd.Function):
-    """Takes x, the `Tensors`, the `Call`, and whether this is transposed and is a derivative."""
+    """A call as a node of autograd.
+
+    Its inputs are x, the `Tensors`, the `Call`, whether the map is transposed, and whether this
+    pass is a derivative. They are flat because autograd sees only tensors at the top level.
+    """
 
     @staticmethod
     def forward(x: Tensor, *arguments: Any) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks.edges import Edges
 from .._checks.features import check_finite
-from .._checks.known import check_known_values, warn_of_default_fill
+from .._checks.known import warn_of_default_fill
 from .._checks.node_dim import check_implied_nodes
 from .._checks.strength import check_dropout_q
 from .._checks.tensors import to_array
@@ -138,8 +138,7 @@ class Call:
             if not math.isfinite(peak):
                 return np.full_like(x, np.nan)
             return operator.apply(x, peak, self.seed, executor, transposed)[0]
-        interpolates = isinstance(operator, Interpolation)
-        (check_known_values if interpolates else check_finite)(x, peak, shape)
+        check_finite(x, peak, shape, known=isinstance(operator, Interpolation))
         out, self.stats = operator.apply(x, peak, self.seed, executor, transposed)
         if self.stats.unreached is not None:
             unreached = np.broadcast_to(self.stats.unreached, out.shape)

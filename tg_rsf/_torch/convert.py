@@ -16,24 +16,24 @@ from .._runtime.executor import Executor
 
 
 def as_matrix(x: Tensor) -> Array:
-    """Features as contiguous [N, F] in float32 or float64. It may be the caller's memory."""
+    """Return contiguous [N, F] in float32 or float64, which may be the caller's memory."""
     values = to_array(x if x.dtype == torch.float64 else x.float())
     return np.ascontiguousarray(values).reshape(len(values), math.prod(values.shape[1:]))
 
 
 def finite_matrix(x: Tensor, name: str = "x") -> tuple[Array, float]:
-    """The same for features that must be finite, and their largest magnitude."""
+    """Return `as_matrix(x)` and its largest magnitude, and refuse values that are not finite."""
     matrix = as_matrix(x)
     return matrix, check_finite(matrix, largest_magnitude(matrix, Executor()), x.shape, name)
 
 
 def like_features(matrix: Array, x: Tensor) -> Tensor:
-    """The inverse of `as_matrix`."""
+    """Return the matrix as a tensor of the shape, dtype and device of `x`."""
     return torch.from_numpy(matrix.reshape(x.shape)).to(x.device, x.dtype)
 
 
 def seed_tensor(seed: Any, needed: bool = True) -> Tensor:
-    """The seed's 64 bits, or new ones. Work that needs none leaves torch's generator alone."""
+    """Return the seed as a signed 64-bit tensor. Without one, draw it only if it is `needed`."""
     checked = check_seed(seed)
     if checked is None and needed:
         return torch.randint(2**63 - 1, (), dtype=torch.int64, device="cpu")
@@ -42,7 +42,7 @@ def seed_tensor(seed: Any, needed: bool = True) -> Tensor:
 
 
 def on_device(values: Any, device: torch.device) -> Tensor:
-    """Float64 values on a device, or float32 ones where it refuses those, as Apple's MPS does."""
+    """Move float64 values to a device, as float32 if it lacks float64, as Apple's MPS does."""
     tensor = torch.as_tensor(values, device="cpu")
     if device.type != "mps":
         try:
@@ -53,6 +53,6 @@ def on_device(values: Any, device: torch.device) -> Tensor:
 
 
 def weight_dtype(*inputs: Any) -> torch.dtype:
-    """float64 if one of the inputs has it, and otherwise torch's default."""
+    """Return float64 if one of the inputs has it, and otherwise torch's default."""
     is_double = any(getattr(x, "dtype", None) in (torch.float64, np.float64) for x in inputs)
     return torch.float64 if is_double else torch.get_default_dtype()

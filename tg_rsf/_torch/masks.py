@@ -25,7 +25,7 @@ _mask_op.register_fake(lambda ids, size, name: ids.new_empty(size, dtype=torch.b
 
 
 def as_entry_mask(mask: Any, x: Tensor, name: str) -> Tensor:
-    """Booleans that broadcast to `x`, from node ids, or booleans for each node or each entry."""
+    """Turn node ids, or booleans for each node or entry, into booleans that broadcast to `x`."""
     chosen = check_entry_mask(mask, x, name).to(x.device)
     if chosen.dtype != torch.bool:
         chosen = _mask_op(chosen, x.size(0), name)

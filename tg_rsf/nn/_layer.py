@@ -26,11 +26,11 @@ class Layer(SamplingOptions, MessagePassing):
         MessagePassing.__init__(self, aggr="add", node_dim=0)
         self.cached = check_flag(cached, "cached")
         self._graph_cache = GraphSlot()
-        # One for each layer, as two layers on the same forests would be biased together.
+        # Each layer has a seed of its own, since two layers on the same forests would be biased.
         self.register_buffer("eval_seed", torch.zeros((), dtype=torch.int64))
 
     def _start_parameters(self) -> None:
-        """End the construction: note the learned values, to restart from."""
+        """Note the first values of the learned parameters, which `reset_parameters` restores."""
         learned = self.named_parameters(recurse=False)
         self._start = {name: value.detach().clone() for name, value in learned if not value.is_meta}
         self.reset_parameters()
@@ -43,7 +43,7 @@ class Layer(SamplingOptions, MessagePassing):
                 getattr(self, name).copy_(value)
         self._graph_cache.clear()
         if self.seed is None:
-            # A new tensor, as a backward pass that is still to come may hold the old one.
+            # This makes a new tensor, since a backward pass still to come may hold the old one.
             self.eval_seed = seed_tensor(None).to(self.eval_seed.device)
 
     def register_parameter(self, name: str, param: Any) -> None:

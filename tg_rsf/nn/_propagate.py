@@ -49,7 +49,7 @@ class RSFPropagate(Layer):
         tensor(0.2500, grad_fn=<SigmoidBackward0>)
     """
 
-    # For layers that were stored before they had these.
+    # Layers that were stored before they had these attributes take them from the class.
     learn = False
     _default_node_dim = True
 

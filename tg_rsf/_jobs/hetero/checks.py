@@ -6,15 +6,13 @@ from contextlib import contextmanager
 from itertools import combinations
 from typing import Any, NamedTuple
 
-import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 from torch_geometric import EdgeIndex
-from torch_geometric.typing import SparseTensor
 
 from ..._checks.edges import as_edges, check_ids, check_weights
 from ..._checks.limits import MAX_MAGNITUDE
+from ..._checks.matrices import is_sparse_matrix, matrix_entries, refuse_weights_beside_matrix
 from ..._checks.options import check_real
 from ..._checks.tensors import to_array
 from ..._runtime.caller import warn
@@ -33,7 +31,7 @@ class RelationEdges(NamedTuple):
 
     edge_index: Tensor
     weight: Tensor | None
-    shape: tuple[int, int] | None
+    shape: tuple[int, ...] | None
 
 
 @contextmanager
@@ -47,7 +45,7 @@ def naming(what: str) -> Iterator[None]:
 
 
 def _is_name(value: Any) -> bool:
-    """A relation's own name, or a pair or triple of names, as `HeteroData` is indexed."""
+    """Whether `HeteroData` could be indexed by it: a relation's name, or two or three names."""
     if isinstance(value, tuple | list):
         return len(value) in (2, 3) and all(isinstance(part, str) for part in value)
     return isinstance(value, str)
@@ -65,7 +63,7 @@ def check_relation_weight(value: Any, key: Any) -> float:
 
 
 def check_edge_type(edge_type: Any) -> Any:
-    """A copy of the option in plain containers. Only weights that need a gradient stay tensors."""
+    """Copy the option into plain containers. Only weights that need a gradient stay tensors."""
     if edge_type is None or isinstance(edge_type, str):
         return edge_type
     if isinstance(edge_type, tuple) and len(edge_type) == 3 and _is_name(edge_type):
@@ -86,14 +84,14 @@ def check_edge_type(edge_type: Any) -> Any:
 
 
 def named_weights(edge_type: Any) -> dict[Any, Weight]:
-    """A checked option other than "all", as a weight for each name."""
+    """Return a checked option other than "all", as a weight for each name."""
     if isinstance(edge_type, dict):
         return edge_type
     return dict.fromkeys(edge_type if isinstance(edge_type, list) else [edge_type], 1.0)
 
 
 def _twin(relation: Relation, stored: Collection[Relation]) -> Relation | None:
-    """The same relation stored the other way, as by `ToUndirected` or under the same name."""
+    """Find the same relation stored the other way, as by `ToUndirected` or under the same name."""
     source, name, target = relation
     names = f"rev_{name}", name.removeprefix("rev_"), name
     twins = ((target, other, source) for other in names)
@@ -103,7 +101,7 @@ def _twin(relation: Relation, stored: Collection[Relation]) -> Relation | None:
 def choose_relations(
     edge_type: Any, stored: Sequence[Relation], directed: bool | None
 ) -> dict[tuple[Relation, ...], Weight]:
-    """Each chosen relation, together with its twin unless `directed`, and their weight."""
+    """Return the weight of each chosen relation. Unless `directed`, twins form one group."""
     if not stored:
         raise ValueError("There is no relation with 'edge_index' or 'adj_t'. Add the edges first.")
     if isinstance(edge_type, list) and tuple(edge_type) in stored:
@@ -154,7 +152,7 @@ def check_both_ways(edges: Mapping[Relation, RelationEdges]) -> None:
 
 
 def warn_of_unnamed_twins(lone: Mapping[Relation, RelationEdges]) -> None:
-    """For relations that are each about to be made symmetric."""
+    """Warn where two relations that are each to be made symmetric are each other's reverse."""
     for (first, edges), (second, others) in combinations(lone.items(), 2):
         a, b = edges.edge_index, others.edge_index.flip(0)
         alike = first[::2] == second[::-2] and a.shape == b.shape and a.numel()
@@ -169,20 +167,12 @@ def warn_of_unnamed_twins(lone: Mapping[Relation, RelationEdges]) -> None:
 def as_relation_edges(edge_index: Any, edge_weight: Any) -> RelationEdges:
     """Check one relation, whose matrix need not be square, and bring it to the CPU."""
     shape = None
-    if isinstance(edge_index, SparseTensor):
-        edge_index = edge_index.to_torch_sparse_coo_tensor()
     if isinstance(edge_index, EdgeIndex):
         sizes, edge_index = edge_index.sparse_size(), edge_index.as_tensor()
         shape = None if None in sizes else sizes
-    elif scipy.sparse.issparse(edge_index) or (
-        isinstance(edge_index, Tensor) and edge_index.layout != torch.strided
-    ):
-        if edge_weight is not None:
-            raise ValueError(
-                "'edge_weight' is given beside a sparse matrix, which has weights of its own. "
-                "Put the weights in the matrix."
-            )
-        edge_index, edge_weight, shape = _matrix_entries(edge_index)
+    elif is_sparse_matrix(edge_index):
+        refuse_weights_beside_matrix(edge_weight)
+        edge_index, edge_weight, shape = matrix_entries(edge_index)
     index = as_edges(edge_index, None, None).edge_index
     check_ids(to_array(index), "edge_index", None)
     if isinstance(edge_weight, numbers.Real):
@@ -194,15 +184,6 @@ def as_relation_edges(edge_index: Any, edge_weight: Any) -> RelationEdges:
         check_weights(to_array(weight))
         weight = weight.cpu().double()
     return RelationEdges(index.cpu().long(), weight, shape)
-
-
-def _matrix_entries(matrix: Any) -> tuple[Any, Any, tuple[int, int]]:
-    if isinstance(matrix, Tensor):
-        # An `adj_t`, whose rows are the targets.
-        entries = matrix.to_sparse_coo().coalesce()
-        return entries.indices().flip(0), entries.values(), (matrix.size(1), matrix.size(0))
-    listed = matrix.tocoo()
-    return np.stack([listed.row, listed.col]), listed.data, matrix.shape
 
 
 def check_ends(relation: Relation, edges: RelationEdges, sizes: Mapping[str, int]) -> None:

@@ -24,7 +24,7 @@ from .checks import (
     warn_of_unnamed_twins,
 )
 
-# How the checks of one graph point to a node.
+# These are the ways in which the error messages of a single graph name a node.
 _NODE_ID = re.compile(r" at \[\d|\d -> \d|node \d")
 
 
@@ -82,7 +82,7 @@ class HeteroGraph:
     def _join(
         self, group: Mapping[Relation, RelationEdges], directed: bool | None
     ) -> tuple[Tensor, Tensor]:
-        """One relation and its twin, if it has one, in the common ids."""
+        """Return the edges and weights of a relation and of any twin, in the common ids."""
         indices = [
             edges.edge_index + torch.tensor([[self._first[source]], [self._first[target]]])
             for (source, _, target), edges in group.items()
@@ -119,7 +119,7 @@ class HeteroGraph:
         return torch.isin(reverses, pairs)
 
     def stack(self, values: Mapping[str, Tensor], name: str) -> Tensor:
-        """The rows of some types, at least one, with zeros for the others."""
+        """Stack the rows of one or more types, with zeros for the other types."""
         check_widths(values, name)
         for kind, value in values.items():
             if len(value) != self.sizes[kind]:
@@ -147,7 +147,7 @@ class HeteroGraph:
         return Features(x, None if given.all() else given)
 
     def split(self, rows: Tensor) -> dict[str, Tensor]:
-        """Copies, so that a type's tensor can be changed or stored without the others."""
+        """Return a copy of each type's rows, which can be changed or stored without the others."""
         return {
             kind: part.to(self._dtypes.get(kind, rows.dtype), copy=True)
             for kind, part in zip(self.sizes, rows.split([*self.sizes.values()]), strict=True)
@@ -170,7 +170,7 @@ def _count_nodes(
     stated: Mapping[str, int | None],
     least: Mapping[str, int],
 ) -> dict[str, int]:
-    """The size of each type that the relations touch. Where none is stated, the edges tell."""
+    """Return the size of each type that the relations touch: as stated, or as its ids imply."""
     seen: dict[str, int] = {}
     for relation, (edge_index, _, shape) in edges.items():
         for side, kind in enumerate(relation[::2]):

@@ -99,7 +99,7 @@ def extend(
 
 
 def root_degrees(topology: Topology, x: Tensor) -> Tensor:
-    """D^½, with the loops, to scale `x` by. It has at least single precision."""
+    """Return D^½ with the loops, in the shape that scales `x` and in at least single precision."""
     root = torch.from_numpy(topology.to_user_order(topology.degree + topology.loops)).sqrt()
     root = root.to(x.device, torch.promote_types(x.dtype, torch.float32))
     return root.view((len(x),) + (1,) * (x.dim() - 1))

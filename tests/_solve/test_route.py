@@ -1,0 +1,85 @@
+"""What `choose_route` decides, and that `Stats` reports what was then done."""
+
+import numpy as np
+import pytest
+from reference import dense_smooth, gaussian, grid_edges, path_edges, random_graph, relative_error
+
+import tg_rsf
+from tg_rsf._problem.options import Accuracy, EstimatorOptions, SolverOptions
+from tg_rsf._problem.system import Teleport
+from tg_rsf._runtime import tuning
+from tg_rsf._runtime.arrays import DOUBLE, SINGLE
+from tg_rsf._runtime.executor import Executor
+from tg_rsf._sampling.wilson import WalksTooLongError
+from tg_rsf._solve.prepared import prepare
+from tg_rsf._solve.request import HOST
+from tg_rsf._solve.route import choose_route
+
+ESTIMATE = Accuracy(EstimatorOptions())
+APPNP = Teleport(0.1, 0.5, True)
+
+
+def solve_to(tol):
+    return Accuracy(solver=SolverOptions(tol))
+
+
+def prepared(edge_index, strength=APPNP, accuracy=ESTIMATE, device=HOST, directed=False):
+    graph = tg_rsf.Graph(edge_index, directed=directed)
+    return prepare(graph._cache, strength, accuracy, device)
+
+
+def route_of(*arguments, **options):
+    return choose_route(prepared(*arguments, **options).request, Executor())
+
+
+def test_only_a_large_undirected_graph_is_reduced():
+    assert route_of(grid_edges(20)).operator == "Jacobi"
+    assert route_of(grid_edges(100)).operator == "Schur"
+    assert route_of(grid_edges(100), directed=True).operator == "Jacobi"
+
+
+def test_a_tolerance_means_the_solver_and_a_tight_one_double_precision():
+    default, loose, tight = (
+        route_of(grid_edges(100), accuracy=accuracy)
+        for accuracy in (ESTIMATE, solve_to(1e-3), solve_to(1e-10))
+    )
+    assert (default.method, default.precision) == ("estimator", SINGLE)
+    assert (loose.method, loose.precision, loose.plan) == ("solver", SINGLE, None)
+    assert (tight.method, tight.precision, tight.reduced) == ("solver", DOUBLE, False)
+    assert tight.block_width * 8 == default.block_width * 4 == tuning.WIDEST_ROW_BYTES
+
+
+def test_a_badly_conditioned_system_is_factorised():
+    assert route_of(path_edges(5000), 1.0, solve_to(1e-6)).preconditioner != "factor"
+    assert route_of(path_edges(5000), 1e-7, solve_to(1e-6)).preconditioner == "factor"
+
+
+def test_endless_walks_are_solved_for_unless_the_user_asked_for_samples():
+    assert route_of(grid_edges(30), 1e-12).method == "solver"
+    with pytest.raises(WalksTooLongError):
+        route_of(grid_edges(30), 1e-12, Accuracy(EstimatorOptions(steps=0)))
+
+
+def test_a_device_takes_the_estimator_and_leaves_the_solver_to_the_host():
+    assert route_of(grid_edges(20), device="cuda:0").device == "cuda:0"
+    assert route_of(grid_edges(20), accuracy=solve_to(1e-3), device="cuda:0").device == HOST
+
+
+def test_given_steps_and_forests_are_planned_and_counted():
+    edge_index, _ = random_graph(60, 200, weighted=False)
+    operator = prepared(edge_index, 0.5, Accuracy(EstimatorOptions(num_forests=5, steps=12)))
+    x = gaussian(60, 2)
+    value, stats = operator.apply(x.numpy(), float(x.abs().max()), 0, Executor())
+    assert stats.route == choose_route(operator.request, Executor())
+    assert stats.num_forests == 5
+    assert stats.num_products == stats.route.plan.num_products >= 24
+    assert relative_error(x.new_tensor(value), dense_smooth(x, edge_index, q=0.5)) < 1e-4
+
+
+def test_a_solve_in_place_of_an_estimate_counts_no_forests():
+    x = gaussian(900, 1)
+    value, stats = prepared(grid_edges(30), 1e-12).apply(x.numpy(), 10.0, 0, Executor())
+    assert (stats.route.method, stats.num_forests) == ("solver", 0)
+    np.testing.assert_allclose(value, float(x.mean()), rtol=1e-3)
+    found = tg_rsf.estimate(x, grid_edges(30), q=1e-12, directed=False)
+    assert found.num_forests == 0
