@@ -163,3 +163,18 @@ def test_a_copy_of_a_seeded_loader_draws_the_same_batches():
     batches = [next(iter(one)) for one in (pickle.loads(pickle.dumps(loader)), loader)]
     assert torch.equal(batches[0].n_id, batches[1].n_id)
     assert torch.equal(batches[0].edge_weight, batches[1].edge_weight)
+
+
+def test_loaders_that_an_earlier_release_stored_give_the_batches_of_new_ones():
+    file = Path(__file__).parents[1] / "stored" / "format_2_loaders.bin"
+    for old, options in torch.load(file, weights_only=False):
+        same = {"edge_weight": "w", "input_nodes": [7, 2, 5], "batch_size": 2, "seed": 1}
+        new = RSFLoader(old.data, **same, **options)
+        for found, expected in zip(pickle.loads(pickle.dumps(old)), new, strict=True):
+            assert torch.equal(found.n_id, expected.n_id)
+            assert torch.allclose(found.edge_weight, expected.edge_weight)
+
+
+def test_a_pickled_loader_names_no_internal_class():
+    stored = pickle.dumps(RSFLoader(grid(), alpha=0.1), protocol=2)
+    assert set(re.findall(rb"tg_rsf[\w.]*\n(\w+)", stored)) == {b"RSFLoader", b"Graph"}

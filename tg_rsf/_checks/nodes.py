@@ -13,7 +13,7 @@ from .tensors import as_tensor, first_bad, to_array
 
 
 def plain_tensor(tensor: Tensor) -> Tensor:
-    """Without PyG's wrapper, and in a dtype that torch can compare and index."""
+    """Return the tensor without PyG's wrapper, in a dtype that torch can compare and index."""
     tensor = tensor.as_tensor() if isinstance(tensor, Index) else tensor
     if tensor.dtype == torch.uint64:
         # The largest values would wrap round to -1, an unknown label.
@@ -22,7 +22,7 @@ def plain_tensor(tensor: Tensor) -> Tensor:
 
 
 def as_mask(mask: Any, name: str = "mask") -> Tensor:
-    """Booleans for all nodes, or the ids of some."""
+    """Return one dimension of booleans for all nodes, or the ids of some."""
     chosen = plain_tensor(as_tensor(mask, name))
     if chosen.dim() == 2 and chosen.size(1) == 1:
         chosen = chosen.squeeze(1)
@@ -35,7 +35,7 @@ def as_mask(mask: Any, name: str = "mask") -> Tensor:
 
 
 def masked_nodes(mask: Tensor, num_nodes: int, name: str = "mask") -> Tensor:
-    """The ids that a result of `as_mask` picks, in its order."""
+    """Return the ids that a result of `as_mask` picks, in its order."""
     if mask.dtype == torch.bool:
         if len(mask) != num_nodes:
             raise ValueError(
@@ -54,7 +54,7 @@ def masked_nodes(mask: Tensor, num_nodes: int, name: str = "mask") -> Tensor:
 
 
 def check_nodes(nodes: Any, name: str, num_nodes: int) -> Array:
-    """A fresh array of ids, from one id, several, or a mask."""
+    """Return a fresh array of ids, from one id, several, or a mask."""
     values = to_array(as_tensor(nodes, name))
     if values.ndim > 1:
         raise ValueError(
@@ -76,7 +76,7 @@ def check_nodes(nodes: Any, name: str, num_nodes: int) -> Array:
 
 
 def check_entry_mask(mask: Any, x: Tensor, name: str) -> Tensor:
-    """Node ids, or booleans for each node or each entry of `x`."""
+    """Accept node ids, or booleans for each node or each entry of `x`."""
     chosen, size = as_tensor(mask, name, watched=True), x.size(0)
     if chosen.dtype != torch.bool:
         if chosen.dim() != 1:

@@ -124,6 +124,23 @@ DEVICE_KEPT_NODES = 1 << 24
 
 # --- PageRank and rows ------------------------------------------------------------------------
 
+# With this tolerance, a push from one source takes well under a millisecond.
+PUSH_EPS = 1e-5
+# The k-th score is at most 1 / k, so a tolerance for k scores is at most this over k.
+PUSH_EPS_TIMES_COUNT = 1e-3
+# These two keep a rewired graph within 5% of the exact one on citation graphs.
+GDC_EPS_PER_THRESHOLD, GDC_LOOSEST_EPS = 0.01, 1e-4
+# A push leaves mass behind for each edge, so above this mean degree the tolerance shrinks.
+GDC_SPARSE_DEGREE = 4
+# A task is long enough to hide the cost of a call, and short enough for threads to end together.
+PUSH_SOURCES_PER_TASK, PUSH_TASKS_PER_THREAD = 32, 16
+# This many forests are walked in turns, about as many loads as a core can wait for at once.
+FORESTS_WALKED_AT_ONCE = 16
+# Their hash tables have at most this many slots in all, which take 64 MiB.
+WALK_SLOTS_AT_ONCE = 1 << 22
+# Longer walks tend to meet, so their length would overstate the slots that they need.
+LONGEST_WALK_FOR_SLOTS = 50
+
 # --- Resistances, diagonals and the choice of q -----------------------------------------------
 
 # --- Diffusion --------------------------------------------------------------------------------

@@ -1,6 +1,7 @@
 """A loader whose batches hold sampled rows of the smoothing matrix."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,41 +15,20 @@ from torch_geometric.utils import select
 
 from .._checks.nodes import check_nodes
 from .._checks.options import check_seed
-from .._graph import snapshot
+from .._graph import Graph, snapshot
 from .._jobs.rows import RowSampler, check_num_samples, draw_rows, row_sampler
 from .._jobs.smoothing import smooth
 from .._runtime.arrays import Array
 from .._runtime.docstrings import shares_arguments
 from .._torch.smoothing import choose_smoothing
+from ..transforms._transform import DEFAULT_WEIGHT, View, check_name
+from ._legacy import arguments_of
 
-_DEFAULT_WEIGHT = "edge_weight"
 _REPLACED = ("edge_index", "edge_weight", "edge_attr", "adj_t", "num_nodes")
 
 
-def _read_graph(data: Any, weight: Any) -> tuple[Any, Any]:
-    if not isinstance(data, Data):
-        raise TypeError(
-            f"'data' is a {type(data).__name__}. Pass a Data, such as 'to_homogeneous()' gives."
-        )
-    key = "edge_index" if "edge_index" in data else "adj_t"
-    if key not in data:
-        raise ValueError("'data' has neither 'edge_index' nor 'adj_t'. Add its edges first.")
-    if not isinstance(weight, str | None):
-        raise TypeError(
-            f"'edge_weight' is a {type(weight).__name__}. Pass the name of an attribute."
-        )
-    if weight is None or (weight == _DEFAULT_WEIGHT and (key == "adj_t" or weight not in data)):
-        return data[key], None
-    if weight not in data:
-        raise ValueError(
-            f"'edge_weight' names the attribute '{weight}', which the data lacks. "
-            f"Name one of {sorted(data.keys())}."
-        )
-    return data[key], data[weight]
-
-
 def _relabel(rows: csr_array, seeds: Array) -> tuple[Array, Array]:
-    """The batch's nodes, with the seeds first, and the rows' entries as edges among them."""
+    """Return the batch's nodes, seeds first, and the rows' entries as edges among them."""
     distinct, inverse = np.unique(np.concatenate([seeds, rows.indices]), return_inverse=True)
     local = np.full(distinct.size, -1)
     local[inverse[: seeds.size]] = np.arange(seeds.size)
@@ -72,7 +52,7 @@ class _Collater:
     sampler: RowSampler
     num_samples: int
     input_nodes: Array
-    # Each with the dimension that its nodes run along, or None if it is the whole graph's.
+    # Each value comes with the dimension of its nodes, or None if it describes the whole graph.
     attributes: dict[str, tuple[Any, int | None]]
     device: torch.device
     transform: Callable[[Data], Any] | None
@@ -171,7 +151,7 @@ class RSFLoader(DataLoader):
         alpha: float | Tensor | None = None,
         num_samples: int = 64,
         add_self_loops: bool = True,
-        edge_weight: str | None = _DEFAULT_WEIGHT,
+        edge_weight: str | None = DEFAULT_WEIGHT,
         directed: bool | None = None,
         transform: Callable[[Data], Any] | None = None,
         seed: int | None = None,
@@ -187,30 +167,42 @@ class RSFLoader(DataLoader):
             if kwargs.get("generator") is not None:
                 raise ValueError("Both 'seed' and 'generator' are given. Pass one.")
             kwargs["generator"] = torch.Generator().manual_seed(bits)
-        count, smoothing = (
-            check_num_samples(num_samples),
-            choose_smoothing(q, alpha, add_self_loops),
-        )
-        graph = snapshot(*_read_graph(data, edge_weight), data.num_nodes, directed)
-        size = graph.num_nodes
-        if not size:
+        if not isinstance(data, Data):
+            raise TypeError(
+                f"'data' is a {type(data).__name__}. Pass a Data, such as 'to_homogeneous()' gives."
+            )
+        self.data, self.num_samples = data, check_num_samples(num_samples)
+        view = View(data, None, check_name(edge_weight, "edge_weight", optional=True))
+        graph = snapshot(view.edge_index, view.edge_weight, data.num_nodes, directed)
+        if not (size := graph.num_nodes):
             raise ValueError("'data' has no nodes. Pass a graph with at least one.")
         nodes = np.arange(size) if input_nodes is None else input_nodes
-        seeds, sampler = check_nodes(nodes, "input_nodes", size), row_sampler(graph, smoothing)
+        seeds = check_nodes(nodes, "input_nodes", size)
+        super().__init__(range(seeds.size), **kwargs)  # type: ignore[arg-type]
+        q, alpha = (x.detach().clone() if isinstance(x, Tensor) else copy(x) for x in (q, alpha))
+        self._arguments = {"graph": graph, "input_nodes": seeds, "transform": transform}
+        self._arguments |= {"q": q, "alpha": alpha, "add_self_loops": add_self_loops}
+        self.collate_fn = self._collater(**self._arguments)
+
+    def _collater(self, graph: Graph, input_nodes: Array, transform: Any, **how: Any) -> _Collater:
+        sampler = row_sampler(graph, choose_smoothing(**how))
         # Load the kernels now, or each forked worker of each epoch would.
-        draw_rows(sampler, seeds[:1], 1, seed=0, progress=False)
-        shared = _attributes(data), graph._device, transform, kwargs.get("generator")
-        positions: Any = range(seeds.size)
-        super().__init__(positions, collate_fn=_Collater(sampler, count, seeds, *shared), **kwargs)
-        self.data, self.num_samples = data, count
+        draw_rows(sampler, input_nodes[:1], 1, seed=0, progress=False)
+        count, attributes, device = self.num_samples, _attributes(self.data), graph._device
+        return _Collater(sampler, count, input_nodes, attributes, device, transform, self.generator)
 
     def __call__(self, index: Tensor | list[int]) -> Any:
-        """The batch for some positions in `input_nodes`."""
+        """Return the batch for some positions in `input_nodes`."""
         return self.collate_fn(check_nodes(index, "index", len(self.dataset)))  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The collater's internals may change between releases, but the arguments do not.
+        return vars(self) | {"collate_fn": None, "_iterator": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        state["collate_fn"].generator = self.generator
+        self._arguments = state.get("_arguments") or arguments_of(state["collate_fn"])
+        self.collate_fn = self._collater(**self._arguments)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(num_samples={self.num_samples})"

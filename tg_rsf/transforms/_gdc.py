@@ -4,58 +4,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 from torch_geometric.data import Batch, Data
 from torch_geometric.transforms import BaseTransform
 
-from .._checks.limits import MAX_MAGNITUDE
-from .._checks.options import check_flag, check_real
+from .._checks.options import check_flag
 from .._graph import snapshot
-from .._jobs.pagerank import (
-    LEAST_VALUE,
-    Diffusion,
-    DiffusionOptions,
-    PageRank,
-    Rows,
-    Selection,
-    SparsificationOptions,
-    check_choice,
-    check_diffusion,
-    check_edge_attr,
-    check_invertible,
-    check_sparsification,
-    concatenate,
-    gdc,
-    require_room_for_edges,
-)
+from .._jobs.pagerank import check_edge_attr, check_gdc, rewire
 from .._jobs.smoothing import smooth
-from .._problem.topology import Topology
 from .._runtime.docstrings import shares_arguments
-from .._runtime.executor import Executor, run_job
 from .._torch.attributes import describe
 from .._torch.convert import weight_dtype
 
-_NORMALIZATIONS = ["sym", "col", "row"]
-_SPARSE_DEGREE = 4
-_KEEP_FEWER = "Keep fewer in 'sparsification_kwargs'."
-
-
-def _diffusion_of(options: DiffusionOptions) -> Diffusion:
-    if options.alpha is not None:
-        return PageRank(options.alpha, restarts=False)
-    return gdc.heat_coefficients(options.t) if options.t else np.asarray(options.coeffs)
-
-
-def _default_eps(diffusion: Diffusion, keep: SparsificationOptions, topology: Topology) -> float:
-    """One that leaves out a fixed share of the smallest entry that is likely to be kept."""
-    mass = 1.0 if isinstance(diffusion, PageRank) else float(np.abs(diffusion).sum())
-    if keep.threshold:
-        eps = min(keep.threshold / 100, 1e-4 * mass)
-    else:
-        eps = 1e-3 * mass / max(min(keep.k or keep.avg_degree, topology.num_nodes), 10)
-    # A push leaves up to eps behind for each of a node's edges.
-    return eps / max(topology.num_entries / max(topology.num_nodes, 1) / _SPARSE_DEGREE, 1)
+_ARGUMENTS = (
+    "self_loop_weight",
+    "normalization_in",
+    "normalization_out",
+    "diffusion_kwargs",
+    "sparsification_kwargs",
+)
 
 
 @shares_arguments(smooth)
@@ -111,64 +78,25 @@ class SparseGDC(BaseTransform):
         *,
         progress: bool = True,
     ) -> None:
-        loop = 0.0 if self_loop_weight is None else self_loop_weight
-        self.self_loop_weight = check_real(loop, "self_loop_weight", 0, MAX_MAGNITUDE, closed=True)
-        self.normalization_in = check_choice(
-            normalization_in, "'normalization_in'", _NORMALIZATIONS
-        )
-        self.normalization_out = check_choice(
-            normalization_out, "'normalization_out'", [*_NORMALIZATIONS, None]
-        )
+        normalizations = normalization_in, normalization_out
         diffusion = diffusion_kwargs or {"method": "ppr", "alpha": 0.15}
         sparsification = sparsification_kwargs or {"method": "threshold", "avg_degree": 64}
-        check_diffusion(diffusion)
-        check_sparsification(sparsification)
+        options = check_gdc(self_loop_weight, *normalizations, diffusion, sparsification)
+        self.self_loop_weight = options.self_loop_weight
+        self.normalization_in, self.normalization_out = normalizations
         self.diffusion_kwargs, self.sparsification_kwargs = dict(diffusion), dict(sparsification)
         self.progress = check_flag(progress, "progress")
 
-    def _rows(self, topology: Topology, keep: SparsificationOptions, executor: Executor) -> Rows:
-        options, size = check_diffusion(self.diffusion_kwargs), topology.num_nodes
-        diffusion, loops = _diffusion_of(options), topology.loops + self.self_loop_weight
-        check_invertible(gdc.degrees(topology, self.normalization_in) + loops, topology.order)
-        pusher = gdc.gdc_pusher(topology, loops, self.normalization_in, self._by_column(keep))
-        eps = options.eps or _default_eps(diffusion, keep, topology)
-        selection = Selection(keep.k, max(keep.threshold, LEAST_VALUE))
-        # In the topology's order, one source finds in the cache what the last one read.
-        found = pusher.rows(np.arange(size, dtype=np.uint32), diffusion, eps, selection, executor)
-        if keep.avg_degree:
-            count = int(keep.avg_degree * size)
-            require_room_for_edges(min(count, size * size), _KEEP_FEWER)
-            return concatenate(gdc.keep_largest(found, count, selection))
-        pieces, count = [], 0
-        for rows in found:
-            pieces.append(rows)
-            count += rows.values.size
-            require_room_for_edges(2 * count, _KEEP_FEWER)
-        return concatenate(pieces)
-
-    def _by_column(self, keep: SparsificationOptions) -> bool:
-        """Whether to push for columns. With a choice, take the side on which mass is conserved."""
-        return keep.dim == 0 if keep.k else self.normalization_in != "row"
-
-    def _rewire(self, data: Data, weight: Tensor | None) -> csr_array:
-        keep = check_sparsification(self.sparsification_kwargs)
-        topology = snapshot(data.edge_index, weight, data.num_nodes, directed=True)._topology
-
-        def job(executor: Executor) -> csr_array:
-            by_column = self._by_column(keep)
-            matrix = gdc.adjacency(self._rows(topology, keep, executor), topology.rank, by_column)
-            gdc.normalize(matrix, self.normalization_out)
-            return matrix
-
-        return run_job(job, topology.size, self.progress)
-
     def forward(self, data: Data) -> Data:
         """Replace the edges of `data`, which PyG has copied."""
-        weight = _read_weights(data)
-        matrix, device = self._rewire(data, weight), data.edge_index.device
+        weight, device = _read_weights(data), data.edge_index.device
+        options = check_gdc(*(getattr(self, name) for name in _ARGUMENTS))
+        graph = snapshot(data.edge_index, weight, data.num_nodes, directed=True)
+        matrix = rewire(graph._topology, options, self.progress)
         data.edge_attr = torch.from_numpy(matrix.data).to(device, weight_dtype(weight))
         indptr, targets = matrix.indptr, matrix.indices
-        del matrix
+        # The new edges are the peak of the memory, so all else goes first.
+        del graph, matrix
         index = np.empty((2, targets.size), np.int64)
         index[1] = targets
         index[0] = np.arange(indptr.size - 1, dtype=np.int32).repeat(np.diff(indptr))
@@ -177,7 +105,7 @@ class SparseGDC(BaseTransform):
         if "edge_weight" in data:
             data.edge_weight, keys = data.edge_attr.clone(), [*keys, "edge_weight"]
         if isinstance(data, Batch) and "ptr" in data:
-            # So that `to_data_list` splits it. The caller's batch shares these dictionaries.
+            # `to_data_list` splits by these tables. The caller's batch shares them, so we copy.
             slices = torch.from_numpy(indptr).long()[data.ptr.cpu()]
             data._slice_dict = data._slice_dict | dict.fromkeys([*keys, "edge_index"], slices)
             data._inc_dict = data._inc_dict | dict.fromkeys(keys, slices[1:] * 0)
@@ -189,11 +117,7 @@ class SparseGDC(BaseTransform):
                 return describe(value)
             return "{" + ", ".join(f"{key!r}: {show(value[key])}" for key in sorted(value)) + "}"
 
-        names = "self_loop_weight", "normalization_in", "normalization_out"
-        shown = [
-            f"{name}={show(getattr(self, name))}"
-            for name in (*names, "diffusion_kwargs", "sparsification_kwargs")
-        ]
+        shown = [f"{name}={show(getattr(self, name))}" for name in _ARGUMENTS]
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

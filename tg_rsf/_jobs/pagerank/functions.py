@@ -12,6 +12,7 @@ from ..._checks.options import check_flag, check_integer
 from ..._checks.strength import check_alpha
 from ..._graph import GraphLike, snapshot
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.docstrings import shares_arguments
 from ..._runtime.executor import Executor, run_job
@@ -113,7 +114,7 @@ def pagerank(
     graph = snapshot(edge_index, edge_weight, num_nodes, directed)
     topology, size = graph._topology, graph.num_nodes
     nodes = np.arange(size) if sources is None else check_nodes(sources, "sources", size)
-    level = level or 1e-3 / max(min(count, size), 100)
+    level = level or min(tuning.PUSH_EPS, tuning.PUSH_EPS_TIMES_COUNT / max(min(count, size), 1))
     dtype = weight_dtype(edge_index, edge_weight)
     stored = np.float64 if dtype == torch.float64 else np.float32
     floor = max(0.0 if count else diffusion.alpha * level, float(np.finfo(stored).tiny))

@@ -8,28 +8,68 @@ from scipy.sparse import csr_array
 
 from ..._problem import csr
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
-from ..diffusion import poisson_probabilities
-from .push import Pusher, Rows, Selection, out_degree
+from ..._runtime.executor import Executor, run_job
+from .checks import check_invertible, require_room_for_edges
+from .gdc_checks import GdcOptions
+from .push import LEAST_VALUE, PageRank, Pusher, Rows, Selection, concatenate, out_degree
+
+_KEEP_FEWER = "Keep fewer in 'sparsification_kwargs'."
 
 
-def heat_coefficients(t: float) -> Array:
-    """Those of the walk's powers, up to where they no longer count."""
-    return poisson_probabilities(t, np.arange(math.ceil(t + 8 * math.sqrt(t) + 16)))
+def rewire(topology: Topology, options: GdcOptions, progress: bool) -> csr_array:
+    """Return the new adjacency matrix, with the sources as sorted rows in the user's order."""
+
+    def job(executor: Executor) -> csr_array:
+        matrix = _adjacency(_diffuse(topology, options, executor), topology.rank, options.by_column)
+        _normalize(matrix, options.normalization_out)
+        return matrix
+
+    return run_job(job, topology.size, progress)
 
 
-def degrees(topology: Topology, normalization: str) -> Array:
-    """Without the loops: the outgoing weights for "row", and otherwise the incoming ones."""
-    return out_degree(topology) if normalization == "row" else topology.degree
+def _diffuse(topology: Topology, options: GdcOptions, executor: Executor) -> Rows:
+    """Push from every node, and keep the entries that the options ask for."""
+    keep, size, eps = options.keep, topology.num_nodes, _tolerance(topology, options)
+    selection = Selection(keep.k, max(keep.threshold, LEAST_VALUE))
+    # In the topology's order, one source finds in the cache what the last one read.
+    sources = np.arange(size, dtype=np.uint32)
+    found = _pusher(topology, options).rows(sources, options.diffusion, eps, selection, executor)
+    if keep.avg_degree:
+        count = int(keep.avg_degree * size)
+        require_room_for_edges(min(count, size * size), _KEEP_FEWER)
+        return concatenate(_keep_largest(found, count, selection))
+    pieces, count = [], 0
+    for rows in found:
+        pieces.append(rows)
+        count += rows.values.size
+        require_room_for_edges(2 * count, _KEEP_FEWER)
+    return concatenate(pieces)
 
 
-def gdc_pusher(topology: Topology, loops: Array, normalization: str, by_column: bool) -> Pusher:
-    """What gives the rows, or the columns, of a function of GDC's transition matrix T.
+def _tolerance(topology: Topology, options: GdcOptions) -> float:
+    """By default, leave out a fixed share of the smallest entry that is likely to be kept."""
+    keep, diffusion, size = options.keep, options.diffusion, max(topology.num_nodes, 1)
+    mass = 1.0 if isinstance(diffusion, PageRank) else float(np.abs(diffusion).sum())
+    if keep.threshold:
+        eps = min(keep.threshold * tuning.GDC_EPS_PER_THRESHOLD, tuning.GDC_LOOSEST_EPS * mass)
+    else:
+        eps_of_count = tuning.PUSH_EPS_TIMES_COUNT / min(keep.k or keep.avg_degree, size)
+        eps = mass * min(eps_of_count, tuning.GDC_LOOSEST_EPS)
+    return options.eps or eps / max(topology.num_entries / size / tuning.GDC_SPARSE_DEGREE, 1)
+
+
+def _pusher(topology: Topology, options: GdcOptions) -> Pusher:
+    """Return what gives the rows, or the columns, of a function of GDC's transition matrix T.
 
     T has the sources as rows. The rows of D⁻¹A and the columns of A D⁻¹ are those of a walk. All
     else is such a walk's matrix, or its transpose, between powers of D.
     """
-    leaving, incoming = degrees(topology, normalization), topology.matrix
+    normalization, by_column = options.normalization_in, options.by_column
+    leaving = out_degree(topology) if normalization == "row" else topology.degree
+    loops, incoming = topology.loops + options.self_loop_weight, topology.matrix
+    check_invertible(leaving + loops, topology.order)
     if normalization == "sym" and (unreached := (leaving + loops == 0)[incoming.indices]).any():
         # PyG's D^-½ is zero where the degree is, which removes the edges out of such a node.
         weights = np.where(unreached, 0.0, csr.with_weights(incoming).weights)
@@ -59,8 +99,8 @@ def _trim(pieces: list[Rows], count: int) -> float:
     return float(least)
 
 
-def keep_largest(pieces: Iterable[Rows], count: int, selection: Selection) -> list[Rows]:
-    """The `count` largest of all entries. It raises the floor of the rows that are yet to come."""
+def _keep_largest(pieces: Iterable[Rows], count: int, selection: Selection) -> list[Rows]:
+    """Keep the `count` largest of all entries, raising the floor of the rows yet to come."""
     kept, size = [], 0
     for rows in pieces:
         kept.append(rows)
@@ -72,14 +112,12 @@ def keep_largest(pieces: Iterable[Rows], count: int, selection: Selection) -> li
     return kept
 
 
-def adjacency(rows: Rows, rank: Array, by_column: bool) -> csr_array:
-    """The matrix with sorted rows in the user's order, from its lines in the topology's."""
+def _adjacency(rows: Rows, rank: Array, by_column: bool) -> csr_array:
+    """Put the pushed rows or columns into the user's order. Each copy frees the one before."""
     kind = np.int32 if rows.values.size < 2**31 else np.int64
     indptr = np.concatenate([[0], rows.lengths.cumsum()]).astype(kind)
-    parts = rows.values, rows.columns.view(np.int32), indptr
+    matrix = csr_array((rows.values, rows.columns.view(np.int32), indptr), (rank.size, rank.size))
     del rows
-    matrix = csr_array(parts, (rank.size, rank.size))
-    del parts
     matrix = matrix[rank.view(np.int32)]
     if by_column:
         return matrix.T.tocsr()
@@ -87,8 +125,8 @@ def adjacency(rows: Rows, rank: Array, by_column: bool) -> csr_array:
     return matrix
 
 
-def normalize(matrix: csr_array, normalization: str | None) -> None:
-    """In place, as `GDC.transition_matrix` does."""
+def _normalize(matrix: csr_array, normalization: str | None) -> None:
+    """Normalise in place, as `GDC.transition_matrix` does."""
     if normalization is None:
         return
     ones = np.ones(matrix.shape[0])

@@ -1,5 +1,6 @@
 """The arguments of graph diffusion convolution, in the form that PyG's GDC takes them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,11 +11,13 @@ from ..._checks.limits import MAX_MAGNITUDE, MAX_NODES, MIN_MAGNITUDE
 from ..._checks.options import check_integer, check_real
 from ..._checks.strength import check_alpha
 from ..._checks.tensors import as_tensor, first_bad, to_array
-from ..._runtime.arrays import Array
+from ..diffusion import poisson_probabilities
 from .checks import check_eps
+from .push import Diffusion, PageRank
 
 _MOST_TERMS = 10_000
-# Each method's keys: those that it needs, and those that it takes besides.
+_NORMALIZATIONS = ["sym", "col", "row"]
+# Each method has the keys that it needs, and those that it takes besides.
 _DIFFUSIONS = {
     "ppr": (["alpha"], ["eps"]),
     "heat": (["t"], ["eps"]),
@@ -23,17 +26,8 @@ _DIFFUSIONS = {
 _SPARSIFICATIONS = {"topk": (["k", "dim"], []), "threshold": ([], ["eps", "avg_degree"])}
 
 
-class DiffusionOptions(NamedTuple):
-    """One of `alpha`, `t` and `coeffs`, and the tolerance if it is given."""
-
-    eps: float | None
-    alpha: float | None = None
-    t: float | None = None
-    coeffs: Array | None = None
-
-
-class SparsificationOptions(NamedTuple):
-    """One of `k`, `threshold` and `avg_degree`; the others are zero."""
+class Sparsification(NamedTuple):
+    """Which entries to keep. One of `k`, `threshold` and `avg_degree` is set."""
 
     k: int = 0
     dim: int = 0
@@ -41,7 +35,36 @@ class SparsificationOptions(NamedTuple):
     avg_degree: float = 0.0
 
 
-def check_choice(value: Any, name: str, choices: list[Any]) -> Any:
+class GdcOptions(NamedTuple):
+    """The checked arguments of `SparseGDC`. `eps` is the push's tolerance, if the user gave one."""
+
+    self_loop_weight: float
+    normalization_in: str
+    normalization_out: str | None
+    diffusion: Diffusion
+    eps: float | None
+    keep: Sparsification
+
+    @property
+    def by_column(self) -> bool:
+        """Whether to push for columns. With a choice, take the side on which mass is conserved."""
+        return self.keep.dim == 0 if self.keep.k else self.normalization_in != "row"
+
+
+def check_gdc(loop: Any, inward: Any, outward: Any, diffusion: Any, keep: Any) -> GdcOptions:
+    """Check the arguments of `SparseGDC`, which come in its order."""
+    loop = 0.0 if loop is None else loop
+    return GdcOptions(
+        check_real(loop, "self_loop_weight", 0, MAX_MAGNITUDE, closed=True),
+        _check_choice(inward, "'normalization_in'", _NORMALIZATIONS),
+        _check_choice(outward, "'normalization_out'", [*_NORMALIZATIONS, None]),
+        _check_diffusion(diffusion),
+        None if diffusion.get("eps") is None else check_eps(diffusion["eps"]),
+        _check_sparsification(keep),
+    )
+
+
+def _check_choice(value: Any, name: str, choices: list[Any]) -> Any:
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} is {value!r}. Pass one of {choices}.")
     return value
@@ -50,7 +73,7 @@ def check_choice(value: Any, name: str, choices: list[Any]) -> Any:
 def _method(options: Any, name: str, methods: Mapping[str, tuple[list[str], list[Any]]]) -> str:
     if not isinstance(options, Mapping):
         raise TypeError(f"'{name}' is {options!r}. Pass a dict with a 'method'.")
-    method = check_choice(options.get("method"), f"The 'method' of '{name}'", list(methods))
+    method = _check_choice(options.get("method"), f"The 'method' of '{name}'", list(methods))
     needed, optional = methods[method]
     if missing := [key for key in needed if key not in options]:
         raise ValueError(f"'{name}' lacks {missing[0]!r}, which {method!r} needs. Add it.")
@@ -62,13 +85,14 @@ def _method(options: Any, name: str, methods: Mapping[str, tuple[list[str], list
     return method
 
 
-def check_diffusion(options: Any) -> DiffusionOptions:
+def _check_diffusion(options: Any) -> Diffusion:
     method = _method(options, "diffusion_kwargs", _DIFFUSIONS)
-    eps = None if options.get("eps") is None else check_eps(options["eps"])
     if method == "ppr":
-        return DiffusionOptions(eps, alpha=check_alpha(options["alpha"]))
+        return PageRank(check_alpha(options["alpha"]), restarts=False)
     if method == "heat":
-        return DiffusionOptions(eps, t=check_real(options["t"], "t", 0, _MOST_TERMS))
+        # The terms beyond eight standard deviations no longer count.
+        t = check_real(options["t"], "t", 0, _MOST_TERMS)
+        return poisson_probabilities(t, np.arange(math.ceil(t + 8 * math.sqrt(t) + 16)))
     coeffs = to_array(as_tensor(options["coeffs"], "coeffs")).astype(np.float64)
     in_range = (np.abs(coeffs) < MAX_MAGNITUDE).all() and coeffs.max(initial=0) > MIN_MAGNITUDE
     if coeffs.ndim != 1 or coeffs.size > _MOST_TERMS or not in_range:
@@ -76,7 +100,7 @@ def check_diffusion(options: Any) -> DiffusionOptions:
             f"'coeffs' is {np.array2string(coeffs, threshold=8)}. Pass a list of 1 to "
             f"{_MOST_TERMS:,} finite numbers, at least one of them positive."
         )
-    return DiffusionOptions(eps, coeffs=coeffs)
+    return coeffs
 
 
 def check_edge_attr(edge_attr: Any) -> Tensor:
@@ -96,18 +120,16 @@ def check_edge_attr(edge_attr: Any) -> Tensor:
     return weight
 
 
-def check_sparsification(options: Any) -> SparsificationOptions:
+def _check_sparsification(options: Any) -> Sparsification:
     if _method(options, "sparsification_kwargs", _SPARSIFICATIONS) == "topk":
         k = check_integer(options["k"], "k", 1, MAX_NODES)
-        return SparsificationOptions(k, check_integer(options["dim"], "dim", 0, 1))
+        return Sparsification(k, check_integer(options["dim"], "dim", 0, 1))
     if "eps" in options:
-        return SparsificationOptions(
-            threshold=check_real(options["eps"], "eps", MIN_MAGNITUDE, MAX_MAGNITUDE)
-        )
+        threshold = check_real(options["eps"], "eps", MIN_MAGNITUDE, MAX_MAGNITUDE)
+        return Sparsification(threshold=threshold)
     if "avg_degree" not in options:
         raise ValueError(
             "'sparsification_kwargs' has neither 'eps' nor 'avg_degree'. Add one of them."
         )
-    return SparsificationOptions(
-        avg_degree=check_real(options["avg_degree"], "avg_degree", 1, MAX_NODES, closed=True)
-    )
+    degree = check_real(options["avg_degree"], "avg_degree", 1, MAX_NODES, closed=True)
+    return Sparsification(avg_degree=degree)

@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array, Csr
 from ..._runtime.executor import Executor
 from . import kernels as push
 
 _ONES = np.empty(0)
-# A task is long enough to hide the cost of a call, and short enough for threads to end together.
-_SOURCES_PER_TASK = 32
-_TASKS_PER_THREAD = 16
 _SPARE_ENTRIES = 1 << 16
 # Below this, a value may be only the mark that the kernels leave on the nodes that they reach.
 LEAST_VALUE = 1e-150
@@ -115,8 +113,8 @@ class Pusher:
         executor: Executor,
     ) -> Iterator[Rows]:
         """The rows of `sources` in order, a few at a time. The floor may be raised in between."""
-        tasks = _TASKS_PER_THREAD * executor.size
-        step = int(np.clip(sources.size // tasks, 1, _SOURCES_PER_TASK))
+        tasks = tuning.PUSH_TASKS_PER_THREAD * executor.size
+        step = int(np.clip(sources.size // tasks, 1, tuning.PUSH_SOURCES_PER_TASK))
         executor.progress.total = sources.size
         found: dict[int, list[Rows]] = {}
 

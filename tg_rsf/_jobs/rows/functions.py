@@ -30,7 +30,7 @@ def check_num_samples(num_samples: Any) -> int:
 
 
 def row_sampler(graph: Graph, smoothing: Smoothing) -> RowSampler:
-    """It shares its set-up with `smooth` on the same Graph."""
+    """Return a sampler that shares its set-up with `smooth` on the same Graph."""
     return RowSampler(problem_on(graph._cache, smoothing.strength(graph.num_nodes)).setup)
 
 

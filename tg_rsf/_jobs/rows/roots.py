@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.kernels.arrows import Walk
@@ -9,18 +10,13 @@ from ..._sampling.streams import derive_seed
 from ..._sampling.wilson import WalksTooLongError, draw_budget
 from . import kernels
 
-# About as many loads as a core can wait for at once.
-_FORESTS_AT_ONCE = 16
-_SLOTS_AT_ONCE = 1 << 22
 _STEPS_BETWEEN_CHECKS = 1 << 19
-# Beyond this, walks tend to meet, so that their length overstates what they visit.
-_LONGEST_GUESS = 50
 
 
 def _fill(
     walk: Walk, keys: Array, starts: Array, roots: Array, capacity: int, executor: Executor
 ) -> bool:
-    """Find some forests' roots with tables of the given size. False if one is too small."""
+    """Find some forests' roots with tables of the given size, and say whether that sufficed."""
     table = np.zeros((keys.size, capacity, kernels.SLOT_WIDTH), np.uint32)
     cursor = np.zeros((keys.size, kernels.CURSOR_WIDTH), np.int64)
 
@@ -44,13 +40,13 @@ def _fill(
 
 
 def find_roots(walk: Walk, starts: Array, seed: int, mean_walk: float, executor: Executor) -> Array:
-    """The root of each `starts[f, b]` in the seed's forest number f."""
+    """Return the root of each `starts[f, b]` in the seed's forest number f."""
     (num_forests, num_walks), roots = starts.shape, np.empty_like(starts)
     if not num_walks:
         return roots
-    enough = 2 * walk[-1].size + 2
-    capacity = min(int(2 * min(mean_walk, _LONGEST_GUESS) * (num_walks + 16)), enough)
-    step = min(_FORESTS_AT_ONCE, -(-num_forests // executor.size))
+    enough, length = 2 * walk[-1].size + 2, min(mean_walk, tuning.LONGEST_WALK_FOR_SLOTS)
+    capacity = min(int(2 * length * (num_walks + 16)), enough)
+    step = min(tuning.FORESTS_WALKED_AT_ONCE, -(-num_forests // executor.size))
     executor.progress.total = num_forests
 
     def work(first: int) -> None:
@@ -58,7 +54,7 @@ def find_roots(walk: Walk, starts: Array, seed: int, mean_walk: float, executor:
         end = min(first + step, num_forests)
         while first < end:
             slots = capacity
-            last = min(end, first + max(_SLOTS_AT_ONCE // slots, 1))
+            last = min(end, first + max(tuning.WALK_SLOTS_AT_ONCE // slots, 1))
             keys = np.array([derive_seed(seed, f) for f in range(first, last)], np.uint64)
             if _fill(walk, keys, starts[first:last], roots[first:last], slots, executor):
                 executor.progress.advance(last - first)

@@ -16,14 +16,12 @@ class RowSampler:
 
     def __init__(self, setup: Setup) -> None:
         system, summary = setup.system, setup.summary
-        self._walk, self._mean_walk = (
-            walk_of(system, summary.least_absorption_prob),
-            summary.mean_walk,
-        )
+        self._walk = walk_of(system, summary.least_absorption_prob)
+        self._mean_walk = summary.mean_walk
         self._system, self._rank = system, system.topology.rank
 
     def sample(self, nodes: Array, num_samples: int, seed: int, executor: Executor) -> csr_array:
-        """A sorted row for each of the user's `nodes`, in the user's ids."""
+        """Return a sorted row for each of the user's `nodes`, in the user's ids."""
         system, topology, rows = self._system, self._system.topology, self._rank[nodes]
         num_pushes = min(num_samples, kernels.MOST_PUSHES)
         width = num_pushes + num_samples
@@ -34,7 +32,7 @@ class RowSampler:
         kernels.push_and_draw(*walk, rows, offsets, columns, values, starts)
         columns[:, num_pushes:] = find_roots(self._walk, starts, seed, self._mean_walk, executor).T
         if system.teleport:
-            # K's entries are M⁻¹ Q, where the map has its own scales.
+            # The samples estimate K = M⁻¹ Q, and the map has its own scales on both sides of M⁻¹.
             scale = system.output_scale[rows]
             values *= scale[:, None] * system.input_scale[columns] / system.q[columns]
             values[scale == 0, 0] = system.teleport
