@@ -19,12 +19,14 @@ OLDEST_PYTHON = (3, 10)
 TORCH, ANY_TORCH = "torch==2.13.0", "torch>=2.5"
 CPU_INDEX = os.environ.get("TG_RSF_TORCH_INDEX", "https://download.pytorch.org/whl/cpu")
 RUFF = [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"]]
+PYTEST = ["-m", "pytest", "-n", "2", "--dist", "loadfile"]
 LINT_IMPORTS = ["-c", "from importlinter.cli import lint_imports_command as run; run()"]
 
 # For each task, the extras that it needs and its commands. Arguments go to the last command.
 TASKS = {
     "demo": ("", [["examples/demo.py"]]),
-    "test": ("dev", [["-m", "pytest", "-n", "2", "--dist", "loadfile"]]),
+    "test": ("dev", [PYTEST]),
+    "coverage": ("dev", [[*PYTEST, "--cov", "--cov-report", "term", "--cov-report", "html"]]),
     "lint": ("dev", [*RUFF, LINT_IMPORTS, ["-m", "mypy"]]),
     "python": ("dev", [[]]),
 }
