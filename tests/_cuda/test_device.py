@@ -107,7 +107,7 @@ def test_random_calls(size, num_edges, flags, alpha, steps, seed):
 @pytest.mark.parametrize("directed", [False, True])
 def test_blocks_of_columns_and_forests_too_many_to_keep(directed, device, monkeypatch):
     monkeypatch.setattr("tg_rsf._runtime.tuning.DEVICE_PANEL_BYTES", 0)
-    monkeypatch.setattr("tg_rsf._sampling.forest_set._KEPT_NODES", 0)
+    monkeypatch.setattr("tg_rsf._runtime.tuning.KEPT_FOREST_NODES", 0)
     function, size = smoothing("weighted", directed, num_forests=10, steps=2)
     assert_same(function, gaussian(size, 70), device)
 

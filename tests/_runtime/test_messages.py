@@ -15,7 +15,7 @@ from torch_geometric.data import Data
 from torch_geometric.utils import to_undirected
 
 import tg_rsf
-from tg_rsf._runtime import executor, memory, progress
+from tg_rsf._runtime import executor, memory, progress, tuning
 from tg_rsf.nn import RSFLabelPropagation, RSFPropagate
 from tg_rsf.transforms import RSFFeaturePropagation
 
@@ -82,7 +82,7 @@ def test_zeros_by_default_come_with_a_warning(fill):
 @pytest.mark.parametrize("large", [False, True])
 def test_warnings_point_at_the_callers_line_and_obey_filters(monkeypatch, large):
     if large:
-        monkeypatch.setattr(executor, "_LONG_KERNEL_SIZE", 0)
+        monkeypatch.setattr(tuning, "LEAST_SIZE_FOR_BACKGROUND", 0)
     transform, data = RSFFeaturePropagation(), Data(x=GAPS, edge_index=PATH)
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("default")

@@ -8,8 +8,7 @@ from reference import gaussian, random_graph
 
 import tg_rsf
 from tg_rsf._linalg import numba_backend as backend
-from tg_rsf._runtime import executor, panels, ranges, tuning
-from tg_rsf._solve import blocks
+from tg_rsf._runtime import panels, tuning
 
 
 @settings(max_examples=40, suppress_health_check=list(HealthCheck))
@@ -42,9 +41,9 @@ def test_the_ways_of_large_jobs_change_no_bit(
         patch.setattr(panels, "_aligned_bytes", full_of_nan)
         patch.setattr(tuning, "TINY_PANEL_BYTES", 0)
         patch.setattr(tuning, "SMALL_PANEL_BYTES", 0)
-        patch.setattr(blocks, "ROWS_PER_THREAD", 0 if by_columns else 10**9)
-        patch.setattr(ranges, "_BYTES_PER_PIECE", 200)
-        patch.setattr(executor, "_FEW_NODES", 0)
+        patch.setattr(tuning, "ROWS_PER_THREAD", 0 if by_columns else 10**9)
+        patch.setattr(tuning, "BYTES_PER_PIECE", 200)
+        patch.setattr(tuning, "LEAST_NODES_FOR_THREADS", 0)
         patch.setattr(backend, "misses_the_cache", lambda *_: True)
         threads(count)
         assert torch.equal(tg_rsf.smooth(x, *edges, alpha=0.2, seed=0, **options), expected)

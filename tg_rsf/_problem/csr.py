@@ -7,9 +7,8 @@ from scipy.sparse import csr_array
 
 from .._runtime.arrays import Allocator, Array, Csr
 from .kernels import csr as kernels
-from .kernels import ordering
 
-NO_WEIGHTS = np.empty(0)
+NO_WEIGHTS, NO_IDS = np.empty(0), np.empty(0, np.uint32)
 
 
 class Asymmetry(NamedTuple):
@@ -36,31 +35,34 @@ def truncate(matrix: Csr, num_entries: int) -> Csr:
     return Csr(matrix.indptr, matrix.indices[:num_entries], matrix.weights[:num_entries])
 
 
-def transpose(matrix: Csr, num_columns: int, empty: Allocator = np.empty) -> Csr:
+def transpose(
+    matrix: Csr, num_columns: int, empty: Allocator = np.empty, labels: Array = NO_IDS
+) -> Csr:
     out = allocate(num_columns, matrix.indices.size, matrix.weights.size > 0, empty)
-    kernels.transpose(matrix, out)
+    kernels.transpose(matrix, labels, out)
     return out
 
 
+def group_by_row(rows: Array, columns: Array, weights: Array, num_rows: int) -> Csr:
+    """Bucket a list of entries by row. Within a row they keep their order, and may repeat."""
+    # The list is a matrix of one row, in which the entries' rows stand as columns.
+    listed = Csr(np.array([0, rows.size], np.uint32), rows, weights)
+    return transpose(listed, num_rows, labels=columns)
+
+
 def from_entries(rows: Array, columns: Array, weights: Array, shape: tuple[int, int]) -> Csr:
-    """Sort by two counting passes, and add up duplicates."""
-    return _canonical_transpose(_by_column(rows, columns, weights, shape[1]), shape[0])
+    """Sort the entries by two counting passes, and add up duplicates."""
+    return _canonical_transpose(group_by_row(columns, rows, weights, shape[1]), shape[0])
 
 
 def with_transpose(rows: Array, columns: Array, weights: Array, size: int) -> tuple[Csr, Csr]:
-    """The same for a square matrix, and its transpose, which a sorted list gives for free."""
-    mirror = _by_column(rows, columns, weights, size)
+    """Return a square matrix `from_entries`, and its transpose, which a sorted list gives free."""
+    mirror = group_by_row(columns, rows, weights, size)
     matrix = _canonical_transpose(mirror, size)
     if kernels.is_canonical(mirror.indptr, mirror.indices):
         return matrix, mirror
     del mirror
     return matrix, transpose(matrix, size)
-
-
-def _by_column(rows: Array, columns: Array, weights: Array, num_columns: int) -> Csr:
-    out = allocate(num_columns, rows.size, weights.size > 0)
-    kernels.group_by_row(columns, rows, weights, out)
-    return out
 
 
 def _canonical_transpose(by_column: Csr, num_rows: int) -> Csr:
@@ -72,12 +74,12 @@ def _canonical_transpose(by_column: Csr, num_rows: int) -> Csr:
 
 
 def _equal(a: Array, b: Array) -> bool:
-    """As `np.array_equal`, which would be a part worth noticing of a small graph's time."""
+    """Compare as `np.array_equal` does, without its overhead, which a small graph would notice."""
     return a.size == b.size and not (a.size and np.count_nonzero(a != b))
 
 
 def symmetrise(matrix: Csr, mirror: Csr, rtol: float) -> tuple[Csr, Asymmetry]:
-    """Merge rows with the same rows of the transpose: see the kernel of this name."""
+    """Merge a matrix with its transpose, `mirror`. An entry that is in both gets the mean."""
     faults = np.zeros(4, np.int64)
     if not all(map(_equal, matrix, mirror)):
         weighted = matrix.weights.size + mirror.weights.size > 0
@@ -87,7 +89,7 @@ def symmetrise(matrix: Csr, mirror: Csr, rtol: float) -> tuple[Csr, Asymmetry]:
 
 
 def strip_loops(matrix: Csr, first_row: int = 0) -> tuple[Csr, Array, Array]:
-    """Take over `matrix`; return it without loops and zeros, the loops, and the row sums."""
+    """Drop the loops and zeros in place. Return what is left, the loops and the row sums."""
     loops, degree = np.empty((2, matrix.indptr.size - 1))
     matrix = truncate(matrix, kernels.strip_loops(matrix, first_row, loops, degree))
     if matrix.weights.size and matrix.weights.min() == 1 == matrix.weights.max():
@@ -107,12 +109,14 @@ def in_single(matrix: Csr, empty: Allocator = np.empty) -> Csr:
 
 def to_scipy(matrix: Csr) -> csr_array:
     size = matrix.indptr.size - 1
-    return csr_array(with_weights(matrix)[::-1], shape=(size, size))
+    return csr_array(
+        (with_weights(matrix).weights, matrix.indices, matrix.indptr), shape=(size, size)
+    )
 
 
 def inverse_of(order: Array) -> Array:
     rank = np.empty_like(order)
-    ordering.invert(order, rank)
+    rank[order] = np.arange(order.size, dtype=order.dtype)
     return rank
 
 

@@ -10,12 +10,12 @@ from .topology import Topology, from_edges
 def dropout_factors(
     source: Array, target: Array, directed: bool, p: float, key: np.uint64
 ) -> Array:
-    """What multiplies each edge's weight. Loops stay as they are."""
-    ends = (
-        (source, target) if directed else (np.minimum(source, target), np.maximum(source, target))
-    )
+    """Return the factor of each edge's weight: 0 or 1 / (1 - p), and 1 for a loop."""
+    # Both directions of an undirected edge must draw the same number.
+    first = source if directed else np.minimum(source, target)
+    second = target if directed else np.maximum(source, target)
     chance = np.empty(source.size)
-    draw_for_pairs(key, *ends, chance)
+    draw_for_pairs(key, first, second, chance)
     return np.where(source == target, 1.0, (chance >= p) / (1.0 - p) if p < 1 else 0.0)
 
 

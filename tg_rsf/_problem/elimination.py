@@ -8,13 +8,12 @@ from .._runtime.arrays import DOUBLE, Array, Csr, DType
 from .._runtime.lazy import lazy
 from . import csr
 from .kernels import elimination as kernels
-from .kernels.csr import group_by_row
 
 _LONGEST_ROW = 255
 
 
 def initial_state(indptr: Array) -> tuple[Array, Array]:
-    """Each node's state, and its length. Short rows get their turn first, and then low ids.
+    """Return each node's state, and its row's length, by which the nodes take their turns.
 
     Isolated nodes are coarse, so that every component has a coarse node.
     """
@@ -48,17 +47,19 @@ class Elimination:
 
 
 def eliminate(whole: Csr, order: Array, rank: Array) -> Elimination:
-    """It depends only on the edges and the user's ids, so a split graph can find the same."""
+    """Choose the fine nodes greedily, merge those that are alike, and build the reduced matrix.
+
+    The choice depends only on the edges and the user's ids, not on the topology's order.
+    """
     indptr, indices, weights = whole
     state, lengths = initial_state(indptr)
     turns = rank.take(np.argsort(lengths.take(rank), kind="stable"))
     kernels.eliminate_in_turn(indptr, indices, turns, state)
     fine = state == kernels.FINE
-    coarse, leaves, others = (
-        np.flatnonzero(chosen).astype(np.uint32)
-        for chosen in (~fine, fine & (lengths == 1), fine & (lengths > 1))
-    )
+    kinds = ~fine, fine & (lengths == 1), fine & (lengths > 1)
+    coarse, leaves, others = (np.flatnonzero(kind).astype(np.uint32) for kind in kinds)
 
+    # Equal rows are found by a hash table, and the first of each kind stands for all.
     group, heads = np.empty_like(others), np.empty_like(others)
     table = np.zeros(1 << (5 * others.size // 4).bit_length(), np.uint64)
     bits = weights.view(np.uint64)
@@ -71,12 +72,12 @@ def eliminate(whole: Csr, order: Array, rank: Array) -> Elimination:
     fine_ends = np.empty_like(copied)
     kernels.copy_rows(whole, copied, place, coarse.size, matrix, fine_ends)
 
+    # A leaf joins the row of its one neighbour, which its first entry names.
     stems = indptr.take(leaves)
     place[leaves], place[others] = place.take(indices.take(stems)), group + np.uint32(coarse.size)
     nodes, links = np.concatenate([coarse, leaves, others]), csr.NO_WEIGHTS
     if weights.size:
         links = np.concatenate([np.ones(coarse.size), weights.take(stems), np.ones(others.size)])
-    members = csr.allocate(copied.size, nodes.size, weights.size > 0)
-    group_by_row(place.take(nodes), nodes, links, members)
+    members = csr.group_by_row(place.take(nodes), nodes, links, copied.size)
     matrix, ids = csr.truncate(matrix, matrix.indptr[-1]), order.take(members.indices)
     return Elimination(matrix, fine_ends[: coarse.size], coarse, members, ids, place.take(rank))

@@ -1,7 +1,8 @@
 """The linear system behind each kind of smoothing, and behind interpolation."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from . import csr
 from .boundary import Boundary, find_boundary
 from .topology import Topology
 
-_NOBODY = np.empty(0, np.uint32)
 # A probability of 1 has infinite odds. These are the same to double precision.
 _LARGEST_ODDS = 2.0**53
+# The inverses and squares of smaller degrees could leave the range of floating point.
 _FAINT_DEGREE = 1e-30
 # Degrees are lifted no further than this power of two, about 1e50.
 _HIGHEST_POWER = 166
@@ -57,7 +58,7 @@ class System:
     components: Segments
     input_scale: Array
     output_scale: Array
-    detached: Array
+    detached: Array = field(default_factory=csr.NO_IDS.view)
     teleport: float = 0.0
     boundary: Boundary | None = None
     # The topology's weights are the user's times two to this power.
@@ -73,19 +74,23 @@ class System:
 
     def rescaled(self, input_scale: Array, output_scale: Array) -> "System":
         """The same matrix between other scales."""
-        return replace(self, input_scale=input_scale, output_scale=output_scale, detached=_NOBODY)
+        return replace(
+            self, input_scale=input_scale, output_scale=output_scale, detached=csr.NO_IDS
+        )
 
 
-def _of_matrix(
-    topology: Topology, q: Array
-) -> tuple[Topology, Array, Array, Array, Array, Segments]:
+def _system(topology: Topology, q: Array, into: Array, out_of: Array, **rest: Any) -> System:
     diagonal = q + topology.degree
     inverse, mass = 1.0 / diagonal, np.bincount(topology.component, q, topology.num_components)
-    return topology, q, diagonal, inverse, q * inverse, Segments(topology.component, mass)
+    components = Segments(topology.component, mass)
+    return System(topology, q, diagonal, inverse, q * inverse, components, into, out_of, **rest)
 
 
 def lift_faint_weights(topology: Topology, strength: Strength) -> tuple[Topology, int]:
-    """Scale by a power of two, also returned, where that is needed and leaves the map the same."""
+    """Multiply tiny weights by a power of two, where that leaves the map the same.
+
+    Returns the topology to use, and the exponent, which is zero if nothing has changed.
+    """
     is_scale_free = isinstance(strength, Teleport) and not strength.add_self_loops
     if not is_scale_free or topology.least_weight > _FAINT_DEGREE:
         return topology, 0
@@ -95,37 +100,31 @@ def lift_faint_weights(topology: Topology, strength: Strength) -> tuple[Topology
     power = min(-(low + high) // 2, _HIGHEST_POWER - high)
     if least > _FAINT_DEGREE or power <= 0:
         return topology, 0
-    matrix = csr.with_weights(topology.matrix)
-    weights, loops, links = (
-        np.ldexp(part, power) for part in (matrix.weights, topology.loops, topology.degree)
-    )
-    matrix = matrix._replace(weights=weights)
+    weights = np.ldexp(csr.with_weights(topology.matrix).weights, power)
+    loops, links = np.ldexp(topology.loops, power), np.ldexp(topology.degree, power)
+    matrix = topology.matrix._replace(weights=weights)
     return replace(topology, matrix=matrix, loops=loops, degree=links), power
 
 
 def build_system(topology: Topology, strength: Strength) -> System:
+    """Return the system of K y for a q, or that of PyG's normalised propagation for a teleport."""
     size = topology.num_nodes
     if not isinstance(strength, Teleport):
-        q = (
-            strength[topology.order]
-            if isinstance(strength, np.ndarray)
-            else np.full(size, strength)
-        )
-        return System(*_of_matrix(topology, q), q, np.ones(size), _NOBODY)
+        per_node = isinstance(strength, np.ndarray)
+        q = np.take(strength, topology.order) if per_node else np.full(size, strength)
+        return _system(topology, q, q, np.ones(size))
     degree = strength.degree(topology.degree, topology.loops)
     attached = (degree > 0) & (strength.probability < 1)
     degree = np.where(degree > 0, degree, 1.0)
     q = strength.odds * degree
     scale = degree**strength.exponent
-    scales = attached * q / scale, attached * scale
-    return System(
-        *_of_matrix(topology, q), *scales, topology.order[~attached], strength.probability
-    )
+    rest = {"detached": topology.order[~attached], "teleport": strength.probability}
+    return _system(topology, q, attached * q / scale, attached * scale, **rest)
 
 
 def system_with_known(topology: Topology, known: Array, teleport: float) -> System:
-    """Walks that end at known nodes or, with the chance `teleport` at each step, at a zero."""
+    """Return the system of walks that end at known nodes or, by the chance `teleport`, at zero."""
     odds, ones = teleport / (1.0 - teleport), np.ones(topology.num_nodes)
     q = np.where(topology.degree > 0, odds * (topology.degree + topology.loops), 1.0)
     boundary = find_boundary(topology, q, known[topology.order])
-    return System(*_of_matrix(topology, q), ones, ones, _NOBODY, teleport, boundary)
+    return _system(topology, q, ones, ones, teleport=teleport, boundary=boundary)

@@ -1,18 +1,17 @@
-"""A graph as the kernels want it."""
+"""A graph in the form that the kernels read: sparse rows, renumbered for the caches."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._runtime import tuning
 from .._runtime.arrays import DOUBLE, Allocator, Array, Csr, DType
 from .._runtime.lazy import lazy
 from . import csr
 from .elimination import Elimination, eliminate
 from .kernels import alias as alias_kernels
 from .kernels import ordering
-
-# Below this, renumbering costs more than it saves.
-_FEW_NODES = 256
+from .locality import fast_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +77,7 @@ class Topology:
 
     @lazy
     def alias_tables(self) -> tuple[Array, Array]:
-        """What draws a weighted neighbour in constant time; empty where there are no weights."""
+        """The tables that draw a weighted neighbour in constant time. Empty without weights."""
         size = self.matrix.weights.size
         keep, alias = self.empty(size, np.float32), self.empty(size, np.uint32)
         if size:
@@ -96,11 +95,8 @@ class Topology:
 
     def entries(self) -> tuple[Array, Array, Array]:
         """Sources, targets and weights of the edges without the loops, in the user's ids."""
-        return (
-            self.order[self.matrix.indices],
-            self.order[csr.row_of_entries(self.matrix)],
-            csr.with_weights(self.matrix).weights,
-        )
+        sources, targets = self.matrix.indices, csr.row_of_entries(self.matrix)
+        return self.order[sources], self.order[targets], csr.with_weights(self.matrix).weights
 
     def edge_list(self) -> tuple[Array, Array, Array]:
         """As `entries`, with the loops."""
@@ -147,27 +143,12 @@ def from_rows(
     num_components = ordering.breadth_first(links.indptr, links.indices, order, component)
 
     locality = 1.0
-    if num_nodes > _FEW_NODES:
-        order, locality = _fast_order(matrix, order)
+    if num_nodes > tuning.MOST_NODES_IN_GIVEN_ORDER:
+        order, locality = fast_order(matrix, order)
         renumbered = csr.allocate(num_nodes, matrix.indices.size, matrix.weights.size > 0, empty)
         ordering.renumber(matrix, order, csr.inverse_of(order), renumbered)
         matrix, picks = renumbered, order.astype(np.intp)
         loops, degree, component = (values.take(picks) for values in (loops, degree, component))
     else:
         order = np.arange(num_nodes, dtype=np.uint32)
-    parts = matrix, order, loops, degree, component, num_components
-    return Topology(*parts, directed, locality)
-
-
-def _fast_order(matrix: Csr, breadth_first: Array) -> tuple[Array, float]:
-    """Keep the user's order, which makes x cheap to read, unless another is much more local."""
-    given = np.arange(breadth_first.size, dtype=np.uint32)
-    near_given, near_searched = (
-        ordering.share_of_near_edges(matrix.indptr, matrix.indices, rank)
-        for rank in (given, csr.inverse_of(breadth_first))
-    )
-    searched = near_searched > near_given + 0.1
-    start, near = (breadth_first, near_searched) if searched else (given, near_given)
-    order = np.empty_like(given)
-    ordering.sort_windows_by_length(matrix.indptr, start, order)
-    return order, near
+    return Topology(matrix, order, loops, degree, component, num_components, directed, locality)

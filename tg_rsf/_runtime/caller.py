@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 # Layers, transforms and autograd put their frames between the user's and ours.
 _LIBRARIES = frozenset({"tg_rsf", "torch", "torch_geometric", "contextlib"})
-# In the file names of the code that torch writes for a compiled or exported program.
+# These mark the file names of the code that torch writes for a compiled or exported program.
 _GENERATED = ("<eval_with_key>", ".py:codegen(")
 
 
@@ -43,7 +43,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def thread_context() -> Context:
-    """A context for one other thread, whose own stack does not lead to the user's line."""
+    """Return a context that tells another thread the user's line, which its own stack lacks."""
     context = copy_context()
     context.run(_HANDED_OVER_AT.set, _caller())
     return context

@@ -7,14 +7,11 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from . import tuning
 from .caller import thread_context
 from .progress import Progress, announcing_compilation
 
 T = TypeVar("T")
-
-# From this many nodes and edges on, one kernel call can outlast a user's patience with Ctrl-C.
-_LONG_KERNEL_SIZE = 3_000_000
-_FEW_NODES = 8192
 
 
 def ignoring_underflow() -> np.errstate:
@@ -32,11 +29,11 @@ class Executor:
     def __init__(self, size: int = 1, progress: bool = False) -> None:
         self.size = size
         self.progress = Progress(progress)
-        self._cancelled = [False]
+        self._cancelled = [False]  # A list, so that `serial` executors can share the flag.
         self._pool: ThreadPoolExecutor | None = None
 
     def serial(self) -> "Executor":
-        """One without threads, for work that is already on one of this one's."""
+        """Return an executor with no threads, for work that already runs on one of ours."""
         if self.size == 1:
             return self
         member = Executor()
@@ -44,11 +41,11 @@ class Executor:
         return member
 
     def for_size(self, num_nodes: int) -> "Executor":
-        """The executor for jobs of one pass over the nodes, which may be too short to hand over."""
-        return self if num_nodes >= _FEW_NODES else self.serial()
+        """Return the executor for tasks of one pass over the nodes: serial, if they are few."""
+        return self if num_nodes >= tuning.LEAST_NODES_FOR_THREADS else self.serial()
 
     def check(self) -> None:
-        """Stop here if the job has been given up."""
+        """Raise if the job has been given up, as after Ctrl-C."""
         if self._cancelled[0]:
             raise CancelledError
 
@@ -98,7 +95,7 @@ def run_job(
     executor.progress.total = total
     try:
         with announcing_compilation(progress), ignoring_underflow():
-            if size < _LONG_KERNEL_SIZE:
+            if size < tuning.LEAST_SIZE_FOR_BACKGROUND:
                 return job(executor)
             leader = ThreadPoolExecutor(1, "tg_rsf")
             outcome = _submit(leader, lambda: job(executor))

@@ -13,7 +13,7 @@ _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control group and its ancestors, in version 1 or 2."""
+    """Yield the limits of this process's control group and its ancestors, in version 1 or 2."""
     with suppress(OSError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -39,6 +39,7 @@ def _memory_limits() -> Iterator[tuple[int, str]]:
 
 
 def require_memory(num_bytes: int, what: str, way_out: str) -> None:
+    """Raise an error that names `what` and the `way_out`, if so much memory cannot be had."""
     if num_bytes <= _SMALL_BYTES:
         return
     limit, cause = min(_memory_limits())

@@ -16,6 +16,7 @@ def row_type(dtype: DType, width: int) -> DType:
 
 
 def as_panel(matrix: Array) -> Panel:
+    """View a contiguous matrix as a vector of records, whose type tells a kernel the width."""
     return matrix.view(row_type(matrix.dtype, matrix.shape[1]))[:, 0]
 
 
@@ -30,7 +31,7 @@ def empty_like(matrix: Array) -> Array:
 
 
 def new_panels(rows: list[int], dtype: DType, width: int) -> list[Panel]:
-    """A panel for each number of rows."""
+    """Allocate a panel for each number of rows, all in one piece of memory."""
     row = row_type(dtype, width)
     # The gap keeps the same row of each panel from competing for one set of the cache.
     sizes = [(count * row.itemsize // 4096 + 1) * 4096 + 17 * CACHE_LINE for count in rows]
@@ -38,7 +39,7 @@ def new_panels(rows: list[int], dtype: DType, width: int) -> list[Panel]:
 
 
 def panels_inside(matrix: Array, rows: list[int], dtype: DType, width: int) -> list[Panel]:
-    """Panels that use a matrix's memory, for as long as its contents do not matter."""
+    """Lay panels out in a matrix's memory, which they may use until the matrix is written."""
     row = row_type(dtype, width)
     return _laid_out(matrix, row, rows, [count * row.itemsize for count in rows])
 

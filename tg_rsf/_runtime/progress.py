@@ -17,14 +17,14 @@ _WATCHED: ContextVar[bool] = ContextVar("watched", default=False)
 
 
 class _Bar(tqdm):
-    """Without tqdm's monitor thread, and its lock between processes, which fixes how they start."""
+    """A bar without tqdm's monitor thread, or its process lock, which fixes the start method."""
 
     monitor_interval = 0
     _lock = TqdmDefaultWriteLock.th_lock
 
 
 class _Compilation(event.Listener):
-    """Hears of each function that numba compiles, and not of those it finds in its cache."""
+    """numba calls this for each function that it compiles, but not for those in its cache."""
 
     announced = False
     last_ended = -math.inf
@@ -45,7 +45,7 @@ event.register("numba:compile", _COMPILATION)
 
 @contextmanager
 def announcing_compilation(shown: bool) -> Iterator[None]:
-    """If `shown`, the first compilation of the process within this block gets its line."""
+    """If `shown`, print a line when this block starts the process's first compilation."""
     token = _WATCHED.set(shown or _WATCHED.get())
     try:
         yield
@@ -65,8 +65,7 @@ class Progress:
     """A bar that appears once a job has run for a few seconds without compiling."""
 
     def __init__(self, shown: bool) -> None:
-        self.shown, self._start = shown, time.monotonic()
-        self._waits = shown
+        self._waits, self._start = shown, time.monotonic()
         self._lock = threading.Lock()
         self._bar: Any = None
         self._done = 0

@@ -120,6 +120,35 @@ DEVICE_KEPT_NODES = 1 << 24
 
 # --- Threads, graphs and sampling -------------------------------------------------------------
 
+# From this many nodes and entries on, one kernel can outlast a user's patience with Ctrl-C.
+LEAST_SIZE_FOR_BACKGROUND = 3_000_000
+# A pass over fewer nodes is over before another thread could take it.
+LEAST_NODES_FOR_THREADS = 8192
+# Starting a thread takes about as long as reading this many rows of a panel.
+ROWS_PER_THREAD = 200_000
+# Handing a piece of work to a running thread takes about as long as reading this many bytes.
+BYTES_PER_PIECE = 8 << 20
+# Rows differ in cost and cores in speed, so a thread that finishes early should find more work.
+PIECES_PER_THREAD = 4
+# In a product, a row costs about as much as this many entries.
+ROW_COST = 4
+# A graph this small lies in the first cache in any order, so its nodes are not renumbered.
+MOST_NODES_IN_GIVEN_ORDER = 256
+# The user's order makes x cheap to read, so another must bring this much more of the edges near.
+LEAST_GAIN_IN_LOCALITY = 0.1
+# This many rows stay in the cache together, so sorting them by length costs no locality. Rows
+# count as equally long from the second number on, where one mispredicted end no longer matters.
+WINDOW_ROWS, LONG_ROW = 2048, 64
+# A sample of this many entries gives an order's locality to within about 2%.
+ENTRIES_SAMPLED = 1024
+# The sampler looks for Ctrl-C after this many draws, which take some hundredths of a second.
+DRAWS_BETWEEN_CHECKS = 1 << 21
+# Forests that are not kept are sampled this many at a time, which one pass can add to a panel.
+FORESTS_PER_BATCH = 4
+# Up to this many forests are kept for the next block of columns, call or gradient. More are kept
+# only if several blocks use them, and they have at most this many nodes in all.
+KEPT_FORESTS, KEPT_FOREST_NODES = 8, 1 << 20
+
 # --- Labels -----------------------------------------------------------------------------------
 
 # --- PageRank and rows ------------------------------------------------------------------------
@@ -144,5 +173,8 @@ LONGEST_WALK_FOR_SLOTS = 50
 # --- Resistances, diagonals and the choice of q -----------------------------------------------
 
 # --- Diffusion --------------------------------------------------------------------------------
+
+# Rounding grows with the length of the walks, so more hops or a longer time get double precision.
+LONGEST_WALK_IN_SINGLE = 32
 
 # --- Clusters ---------------------------------------------------------------------------------

@@ -28,13 +28,12 @@ class TreeBatch(NamedTuple):
     scales: list[Array]
 
     def part(self, forests: slice) -> "TreeBatch":
-        restrict, prolong, scales = self
-        return TreeBatch(restrict[forests], prolong[forests], scales[forests])
+        return TreeBatch._make(field[forests] for field in self)
 
     def add(
         self, operator: LinearOperator, backend: NumbaBackend, correction: Correction, share: float
     ) -> None:
-        """Correct by `share` of each forest's solution."""
+        """Correct by `share` of each forest's solution. Transposed, the two indices swap."""
         mirrored = self.prolong_index, self.restrict_index, self.scales
         backend.add_trees(
             correction, operator.diagonal, mirrored if operator.transposed else self, share
@@ -55,9 +54,9 @@ class RootedBatch(NamedTuple):
     ) -> None:
         target, source, gain, residual = correction
         backend.axpby(target, gain, source, 0.0, source)
+        values, sums = residual["lanes"], target["lanes"]
         for roots in self.roots:
-            lanes = residual["lanes"], target["lanes"]
-            rooted.carry(roots, self.diagonal, *lanes, share, operator.transposed)
+            rooted.carry(roots, self.diagonal, values, sums, share, operator.transposed)
             backend.executor.progress.advance()
 
 
@@ -85,15 +84,16 @@ class Sampler:
             tree = prolong[f] if coarse is None else None
             forest = wilson.sample_forest(self._walk, system.q, seed, indices[f], executor, tree)
             if coarse is not None:
-                # The inverse on the coarse nodes is a part of the whole one.
-                number, scale = (
-                    np.empty(forest.mass.size, np.uint32),
-                    np.empty(forest.mass.size + 1),
+                # The inverse on the coarse nodes is a part of the whole one, so only the trees
+                # that hold a coarse node are needed.
+                size = forest.mass.size
+                number, scale = np.empty(size, np.uint32), np.empty(size + 1)
+                count = trees.restrict_trees(
+                    forest.tree, forest.mass, coarse, number, prolong[f], scale
                 )
-                parts = forest.tree, forest.mass, coarse, number, prolong[f], scale
-                scales[f] = scale[: trees.restrict_trees(*parts)].copy()
+                scales[f] = scale[:count].copy()
             elif self._by_root:
-                # All but the roots add to one more row, which counts for nothing.
+                # Only a root's entry counts, so the other nodes add to an extra row of scale zero.
                 roots = forest.roots()
                 restrict[f] = roots.size
                 restrict[f, roots] = forest.tree[roots]

@@ -8,12 +8,9 @@ from typing import Any
 from .._linalg.backend import Correction
 from .._linalg.numba_backend import NumbaBackend
 from .._linalg.operator import LinearOperator
+from .._runtime import tuning
 from .._runtime.executor import Executor
 from .batches import Batch, Sampler
-
-_FORESTS_PER_BATCH = 4
-# Forests are kept up to this many or, if several blocks use them, this many nodes in all.
-_KEPT_FORESTS, _KEPT_NODES = 8, 1 << 20
 
 
 class ForestSet(ABC):
@@ -34,7 +31,7 @@ class LocalForestSet(ForestSet):
     kept: Batch | None
 
     def _batches(self, executor: Executor) -> Iterator[Batch]:
-        size = max(_FORESTS_PER_BATCH, executor.size)
+        size = max(tuning.FORESTS_PER_BATCH, executor.size)
         for first in range(0, len(self.indices), size):
             yield self.sampler.sample(self.seed, self.indices[first : first + size], executor)
 
@@ -48,7 +45,7 @@ class LocalForestSet(ForestSet):
 
 
 class ForestCache:
-    """Keeps the last seed's forests, if they are few, for other columns, calls and gradients."""
+    """The last seed's forests, kept if they are few, for other columns, calls and gradients."""
 
     def __init__(self, sampler: Sampler, kept_nodes: int) -> None:
         self._sampler, self._last = sampler, LocalForestSet(sampler, 0, range(0), None)
@@ -57,14 +54,15 @@ class ForestCache:
     def forests(
         self, seed: int, indices: range, reused: bool, executor: Executor
     ) -> LocalForestSet:
+        """Return the seed's forests with these indices. `reused` says that blocks share them."""
         last, sampler = self._last, self._sampler
         first, end = indices.start - last.indices.start, indices.stop - last.indices.start
         if last.kept and last.seed == seed and first >= 0 and end <= len(last.indices):
             return LocalForestSet(sampler, seed, indices, last.kept.part(slice(first, end)))
-        # Lets go of the old ones before the new ones take their memory.
+        # Let go of the old forests before the new ones take their memory.
         self._last = last = LocalForestSet(sampler, seed, indices, None)
-        room = max(self._kept_nodes, _KEPT_NODES * reused)
-        if len(indices) <= _KEPT_FORESTS or len(indices) * sampler.forest_size <= room:
+        room = max(self._kept_nodes, tuning.KEPT_FOREST_NODES * reused)
+        if len(indices) <= tuning.KEPT_FORESTS or len(indices) * sampler.forest_size <= room:
             kept = sampler.sample(seed, indices, executor)
             self._last = last = LocalForestSet(sampler, seed, indices, kept)
         return last

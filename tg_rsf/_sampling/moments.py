@@ -7,7 +7,7 @@ from .kernels.moments import add_sample
 
 
 class Moments:
-    """Kept in float64, where the squares of float32 neither overflow nor vanish."""
+    """Running moments in float64, where the squares of float32 neither overflow nor vanish."""
 
     def __init__(self, *shape: int) -> None:
         self.mean, self._squares = np.zeros(shape), np.zeros(shape)

@@ -8,12 +8,12 @@ from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 from .streams import derive_seed
 
-Sampler = Callable[[np.uint64, Array, Executor], None]
+Fill = Callable[[np.uint64, Array, Executor], None]
 """Fills an array from the forest with the given key."""
 
 
-def samples(fill: Sampler, size: int, seed: int, count: int, executor: Executor) -> Iterator[Array]:
-    """Each forest's array, in order whatever the threads, and valid until the next."""
+def samples(fill: Fill, size: int, seed: int, count: int, executor: Executor) -> Iterator[Array]:
+    """Yield each forest's array in order, whatever the threads. The next may overwrite it."""
     executor = executor.for_size(size)
     buffers = np.empty((min(executor.size, count), size))
 

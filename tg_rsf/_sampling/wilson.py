@@ -1,17 +1,16 @@
 """Sample random spanning forests."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.system import System
+from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 from .kernels import trees, wilson
 from .kernels.arrows import Walk
 from .streams import derive_seed
-
-_DRAWS_BETWEEN_CHECKS = 1 << 21
 
 
 class WalksTooLongError(ValueError):
@@ -36,6 +35,7 @@ def check_walks(system: System, least_absorption_prob: float = 0.0) -> None:
     # Walks that may end at known nodes are shorter than q alone would make them.
     may_be_long = least_absorption_prob * budget < topology.num_components and not system.boundary
     if may_be_long and not topology.directed:
+        # A component's first walk takes about its total of q + degree over its total of q.
         diagonal = system.sum_components(system.diagonal)
         if (diagonal / system.components.mass).sum() > budget:
             raise WalksTooLongError
@@ -53,13 +53,13 @@ def pop_cycles(
     walk: Walk, key: np.uint64, arrow: Array, pops: Array, label: Array, executor: Executor
 ) -> int:
     """Pop cycles until `arrow` is a forest, set `label` to `~tree`, and count the trees."""
-    queue = np.empty_like(arrow)
-    tally = np.zeros(2, np.int64)
+    # The kernels keep two counts in `tally`: the nodes that are still queued, and the trees.
+    queue, tally = np.empty_like(arrow), np.zeros(2, np.int64)
     wilson.jump_to_roots(arrow, label, queue, tally)
     path = np.empty(tally[0], np.uint32)
     budget = draw_budget(arrow.size)
     # Each call walks its path again, so give it enough draws to outweigh that.
-    draws = max(_DRAWS_BETWEEN_CHECKS, path.size)
+    draws = max(tuning.DRAWS_BETWEEN_CHECKS, path.size)
     while tally[0]:
         if budget <= 0:
             raise WalksTooLongError
@@ -69,8 +69,7 @@ def pop_cycles(
     return int(tally[1])
 
 
-@dataclass
-class Forest:
+class Forest(NamedTuple):
     """Each node's arrow and tree, and each tree's total q. A root's arrow points to itself."""
 
     arrow: Array

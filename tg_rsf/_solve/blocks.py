@@ -12,12 +12,11 @@ from .._runtime import tuning
 from .._runtime.arrays import Array, DType, Panel
 from .._runtime.executor import Executor
 from .._runtime.lanes import CACHE_LINE
-from .._runtime.ranges import ROWS_PER_THREAD
 from .route import Route
 
 # Beside the panels there may be four forests, each with one integer for each node.
 _FOREST_BYTES_PER_NODE = 16
-# Solutions tend to end in this panel.
+# When the output's memory is on loan, a solution waits in this panel, where most end anyway.
 _KEPT = 1
 
 
@@ -64,7 +63,7 @@ class Blocks:
         work = operator.system.topology.size * num_columns // line
         roomy = num_columns >= executor.size * line and self._fits(line, executor.size)
         by_columns = num_columns >= executor.size if factorised else roomy
-        by_columns = by_columns and work >= ROWS_PER_THREAD // 4 and not operator.width
+        by_columns = by_columns and work >= tuning.ROWS_PER_THREAD // 4 and not operator.width
         self._workers = executor.size if by_columns else 1
 
         widest = tuning.WIDEST_ROW_BYTES // dtype.itemsize
@@ -109,26 +108,24 @@ class Blocks:
         operator, x, out = self._operator, self._x, memory.empty_like(self._x)
         columns, rows, shape = iter(self.columns), self._rows, (self._dtype, self._width)
         lent, _ = self._loans(self._width, self._workers)
-        loans = (
-            memory.panels_inside(out, [rows[k] for k in lent] * self._workers, *shape)
-            if lent
-            else []
-        )
+        loans = memory.panels_inside(out, [rows[k] for k in lent] * self._workers, *shape)
         owned = [k for k in range(len(rows)) if k not in lent and not (lent and k == _KEPT)]
         waiting: list[tuple[NumbaBackend, Panel, Array | None, int]] = []
 
         def work(worker: int) -> None:
             executor = self._executor.serial() if self._workers > 1 else self._executor
             backend = NumbaBackend(operator.num_rows, *shape, executor)
-            found = dict(
-                zip(owned, memory.new_panels([rows[k] for k in owned], *shape), strict=True)
-            )
+            own = memory.new_panels([rows[k] for k in owned], *shape)
+            found = dict(zip(owned, own, strict=True))
             found.update(zip(lent, loans[worker * len(lent) :], strict=False))
+            # The workers share one iterator, so each takes the next block that is left.
             for column in columns:
                 if lent:
                     (found[_KEPT],) = memory.new_panels([rows[_KEPT]], *shape)
                 panels = [found[k] for k in range(len(rows))]
-                operator.restrict_rhs(backend, Columns(x, out, column), Iterates(*(panels * 2)[:3]))
+                # A job of two panels has no second iterate, and `restrict_rhs` needs none.
+                iterates = Iterates(panels[0], panels[1], panels[-1])
+                operator.restrict_rhs(backend, Columns(x, out, column), iterates)
                 solution, means = job(Block(backend, panels, column))
                 if not lent:
                     operator.back_substitute(backend, solution, means, Columns(x, out, column))
@@ -137,17 +134,14 @@ class Blocks:
                     backend.copy(panels[_KEPT], solution)
                 waiting.append((backend, panels[_KEPT], means, column))
 
-        def deliver(k: int) -> None:
-            backend, solution, means, column = waiting[k]
+        def deliver(solved: tuple[NumbaBackend, Panel, Array | None, int]) -> None:
+            backend, solution, means, column = solved
             operator.back_substitute(backend, solution, means, Columns(x, out, column))
 
-        if self._workers == 1:
-            work(0)
-        else:
-            self._executor.each(work, range(self._workers))
-        if lent:
-            executor = self._executor if self._workers > 1 else self._executor.serial()
-            executor.each(deliver, range(len(waiting)))
+        # Threads take either whole blocks, or the rows of one block after another.
+        across_blocks = self._executor if self._workers > 1 else self._executor.serial()
+        across_blocks.each(work, range(self._workers))
+        across_blocks.each(deliver, waiting)
         system = operator.system
         if system.detached.size:
             out[system.detached] = system.teleport * x[system.detached]

@@ -16,7 +16,6 @@ from .._problem.topology import Topology
 from .._runtime import tuning
 from .._runtime.arrays import DOUBLE, Array
 from .._runtime.executor import Executor
-from .._runtime.ranges import ROWS_PER_THREAD
 from .._sampling.wilson import WalksTooLongError
 from .blocks import panel_width
 from .gradients import both_solutions, weight_gradient
@@ -94,7 +93,7 @@ class Interpolation:
         width = panel_width(
             min(count, widest if size < tuning.MANY_NODES_FOR_MASKS else widest // 2)
         )
-        by_columns = count > width and self._topology.size * count >= ROWS_PER_THREAD
+        by_columns = count > width and self._topology.size * count >= tuning.ROWS_PER_THREAD
         outer, inner = (
             (executor, executor.serial()) if by_columns else (executor.serial(), executor)
         )

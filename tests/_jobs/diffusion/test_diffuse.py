@@ -241,3 +241,10 @@ def test_the_fingerprint_sees_every_option():
 def test_errors(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         diffuse(**{"x": X, "edge_index": EDGES, "hops": 1, **arguments})
+
+
+@pytest.mark.parametrize("name", ["hops", "t"])
+@pytest.mark.parametrize("values", [range(10**9), range(10**30), np.broadcast_to(1, 10**9)])
+def test_an_endless_list_is_refused_before_it_is_read(name, values):
+    with pytest.raises(ValueError, match=f"'{name}' has over 1,000,000 values.*limit of"):
+        Diffuse(**{name: values})

@@ -1,6 +1,7 @@
 """Hops and heat, from tensors to arrays and back, with their derivatives in x."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,36 +21,33 @@ from .checks import check_normalisable
 from .series import Diffusion
 
 
+@dataclass
 class DiffusionCall:
     """All of a call that is not a tensor. Its amounts are hops, or times if `is_heat`."""
 
-    def __init__(
-        self,
-        graph: GraphCache | None,
-        is_heat: bool,
-        loops: bool,
-        directed: bool | None,
-        progress: bool,
-    ) -> None:
-        self._graph, self.is_heat, self._loops = graph, is_heat, loops
-        self._directed, self._progress = directed, progress
+    graph: GraphCache | None
+    is_heat: bool
+    add_self_loops: bool
+    directed: bool | None
+    progress: bool
 
     def prepare(self, edges: Edges | None) -> Diffusion:
-        if self._graph is None:
+        """Build the graph unless the call has it, and return its normalised adjacency."""
+        if self.graph is None:
             assert edges is not None
-            self._graph = build_graph(edges, self._directed)
-        topology, loops = self._graph.topology, self._loops
+            self.graph = build_graph(edges, self.directed)
+        topology, loops = self.graph.topology, self.add_self_loops
 
         def build() -> Diffusion:
             check_normalisable(topology, loops)
             return Diffusion(topology, loops)
 
-        return self._graph.get(("diffusion", loops), build)
+        return self.graph.get(("diffusion", loops), build)
 
     def apply(
         self, x: Tensor, edges: Edges | None, amounts: Any, transposed: bool, is_derivative: bool
     ) -> tuple[Tensor, ...]:
-        """Derivatives pass NaN on, as gradient scalers count on that."""
+        """Diffuse x by each amount. Derivatives pass NaN on, which gradient scalers need."""
         matrix, diffusion = as_matrix(x), self.prepare(edges)
         what = f"The {len(amounts):,} results for '{'t' if self.is_heat else 'hops'}'"
         require_memory(len(amounts) * matrix.nbytes, what, "Pass fewer values at a time.")
@@ -64,12 +62,14 @@ class DiffusionCall:
                 return [diffusion.heat(t, matrix, peak, executor, transposed) for t in amounts]
             return diffusion.powers(amounts, matrix, peak, executor, transposed)
 
-        results = run_job(job, diffusion.topology.size, self._progress)
+        results = run_job(job, diffusion.topology.size, self.progress)
         return tuple(like_features(out, x) for out in results)
 
 
 class Diffuse(torch.autograd.Function):
-    """Takes x, the edges and their weights unless the call has them, and the call's arguments."""
+    """Its inputs are x, the edges and weights unless the call has them, the call, and the last
+    three arguments of the call's `apply`.
+    """
 
     @staticmethod
     def forward(x: Tensor, index: Any, weight: Any, call: DiffusionCall, *rest: Any) -> Any:

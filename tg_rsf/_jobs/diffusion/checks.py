@@ -15,7 +15,7 @@ _MAX_TIME = MAX_STEPS / 2
 
 
 def check_hops_or_time(hops: Any, t: Any) -> tuple[Any, Any]:
-    """Both as plain values: one is None, and the other a number or a list of them."""
+    """Return both as plain values: one is None, and the other a number or a list of them."""
     if (hops is None) == (t is None):
         raise ValueError(
             "Pass one of 'hops', a number of products with the normalised adjacency, and 't', "
@@ -23,6 +23,11 @@ def check_hops_or_time(hops: Any, t: Any) -> tuple[Any, Any]:
         )
     name, given = ("hops", hops) if t is None else ("t", t)
     several = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1
+    if several and len(given[MAX_STEPS + 1 : MAX_STEPS + 2]):
+        raise ValueError(
+            f"'{name}' has over {MAX_STEPS:,} values, and each gets a result. Pass only those that "
+            f"you need, up to the limit of {MAX_STEPS if t is None else _MAX_TIME:,.0f}."
+        )
     values = list(given) if several else [given]
     if not values:
         raise ValueError(f"'{name}' is an empty list. Pass at least one value.")
@@ -36,6 +41,7 @@ def check_hops_or_time(hops: Any, t: Any) -> tuple[Any, Any]:
 
 
 def check_normalisable(topology: Topology, add_self_loops: bool) -> None:
+    """Refuse a degree so small that dividing by it would overflow."""
     if topology.least_weight < MIN_MAGNITUDE:
         degree = topology.degree + topology.loops + (add_self_loops & (topology.loops == 0))
         degree = topology.to_user_order(degree)

@@ -17,6 +17,7 @@ from .checks import check_hops_or_time
 
 
 @shares_arguments(smooth)
+@torch.compiler.disable
 def diffuse(
     x: Tensor,
     edge_index: GraphLike,
@@ -54,21 +55,6 @@ def diffuse(
         >>> tg_rsf.diffuse(x, ring, t=1.0, directed=False).round(decimals=1)
         tensor([5.2000, 1.7000, 0.5000, 1.7000])
     """
-    return _diffuse(x, edge_index, edge_weight, hops, t, add_self_loops, directed, progress)
-
-
-# The kernels cannot be traced, so a compiled model breaks its graph here.
-@torch.compiler.disable
-def _diffuse(
-    x: Any,
-    edge_index: GraphLike,
-    edge_weight: Any,
-    hops: Any,
-    t: Any,
-    add_self_loops: Any,
-    directed: Any,
-    progress: Any,
-) -> Any:
     x, (hops, t), directed = as_features(x), check_hops_or_time(hops, t), check_directed(directed)
     if isinstance(edge_index, Graph):
         edge_index._check_beside(edge_weight, len(x), directed)

@@ -4,6 +4,7 @@ The steps multiply by the random walk's matrix P = D⁻¹W, since f(S) = D^½ f(
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,13 +17,11 @@ from ..._linalg.numba_backend import ScaledMatrix
 from ..._linalg.operator import Columns
 from ..._problem.system import build_system
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import DOUBLE, SINGLE, Array, DType, Panel
 from ..._runtime.executor import Executor
 from ..._runtime.panels import empty_like
 from ..._solve.blocks import Block, Blocks
-
-# Rounding grows with the length of the walks, so longer ones get double precision.
-_LONGEST_IN_SINGLE = 32
 
 
 def poisson_probabilities(t: float, k: Array) -> Array:
@@ -64,9 +63,9 @@ class Diffusion:
     def _walk(
         self, x: Array, peak: float, length: float, transposed: bool
     ) -> tuple[JacobiOperator, ScaledMatrix, DType]:
-        """The way to the panels and back, P, and the precision for walks of this length."""
-        fits = length <= _LONGEST_IN_SINGLE and self._summary.fits_single and in_single_range(peak)
-        dtype = SINGLE if x.dtype == SINGLE and fits else DOUBLE
+        """Return the operator that fills and empties panels, P, and the precision for this walk."""
+        fits = x.dtype == SINGLE and self._summary.fits_single and in_single_range(peak)
+        dtype = SINGLE if fits and length <= tuning.LONGEST_WALK_IN_SINGLE else DOUBLE
         operator = self._operator.transpose() if transposed else self._operator
         matrix = operator.matrix(dtype)
         if self._has_loops:
@@ -96,18 +95,15 @@ class Diffusion:
                         is_full = column + backend.width <= x.shape[1]
                         if not is_full:
                             backend.copy(spare, current)
+                        source = current if is_full else spare
                         place = Columns(x, on_the_way[k], column)
-                        operator.back_substitute(
-                            backend, current if is_full else spare, None, place
-                        )
+                        operator.back_substitute(backend, source, None, place)
                 return current, None
 
             results |= on_the_way | {most: blocks.run(job)}
         # No result may share its memory with x or with another.
-        is_new = [k > 0 and k not in hops[:place] for place, k in enumerate(hops)]
-        return [
-            results[k] if new else results[k].copy() for k, new in zip(hops, is_new, strict=True)
-        ]
+        shared = {k for k, count in Counter(hops).items() if k == 0 or count > 1}
+        return [results[k].copy() if k in shared else results[k] for k in hops]
 
     def heat(self, t: float, x: Array, peak: float, executor: Executor, transposed: bool) -> Array:
         """exp(t (S - I)) x."""

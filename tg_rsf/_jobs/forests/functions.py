@@ -25,6 +25,7 @@ from ..smoothing import smooth
 def graph_and_q(
     edge_index: GraphLike, edge_weight: Any, q: Any, num_nodes: Any, directed: Any
 ) -> tuple[Graph, float | Array]:
+    """Check a graph and its q, which sets the number of nodes if it has a value for each."""
     strength, _ = choose_strength(q, None)
     graph = snapshot(edge_index, edge_weight, size_by_q(strength, num_nodes), directed)
     return graph, check_q_values(strength, graph.num_nodes)

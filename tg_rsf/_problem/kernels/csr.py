@@ -35,23 +35,11 @@ def _count_rows(rows: Array, indptr: Array) -> None:
 
 
 @kernel
-def group_by_row(rows: Array, columns: Array, weights: Array, out: Csr) -> None:
-    """Bucket the entries by row, keeping their order."""
-    indptr, indices, values = out
-    _count_rows(rows, indptr)
-    ends = indptr[1:]
-    for e in range(u64(rows.size)):
-        _prefetch_places(rows, e, out)
-        place = ends[rows[e]]
-        ends[rows[e]] += 1
-        indices[place] = columns[e]
-        if weights.size:
-            values[place] = weights[e]
+def transpose(matrix: Csr, labels: Array, out: Csr) -> None:
+    """Write the transpose, in whose rows the entries keep their order.
 
-
-@kernel
-def transpose(matrix: Csr, out: Csr) -> None:
-    """Write the transpose, whose rows come out sorted."""
+    An entry is listed under the number of its row or, if there are `labels`, under its own label.
+    """
     starts, columns, weights = matrix
     indptr, indices, values = out
     _count_rows(columns, indptr)
@@ -61,14 +49,17 @@ def transpose(matrix: Csr, out: Csr) -> None:
             _prefetch_places(columns, e, out)
             place = ends[columns[e]]
             ends[columns[e]] += 1
-            indices[place] = i
+            indices[place] = labels[e] if labels.size else i
             if weights.size:
                 values[place] = weights[e]
 
 
 @kernel
 def is_canonical(indptr: Array, indices: Array) -> bool:
-    """Whether each row's entries rise strictly: that is, whether all falls are between rows."""
+    """Whether the columns rise strictly within each row.
+
+    It counts the entries that do not rise, and takes off those that begin a row.
+    """
     falls = 0
     for e in range(u64(1), u64(indices.size)):
         falls += indices[e] <= indices[e - u64(1)]

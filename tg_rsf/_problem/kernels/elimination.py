@@ -27,7 +27,7 @@ def eliminate_in_turn(indptr: Array, indices: Array, turns: Array, state: Array)
 def eliminate_what_is_sure(
     indptr: Array, indices: Array, turns: Array, rank: Array, state: Array
 ) -> None:
-    """The same for one block of a graph: a node waits for its open neighbours of lower rank."""
+    """Eliminate in one block of a split graph, where a node waits for open ones of lower rank."""
     for node in turns:
         waits = False
         for other in indices[indptr[node] : indptr[node + _ONE]]:
@@ -131,24 +131,23 @@ def scale_members(
     of_rows: Array,
     out: tuple[Array, Array, Array],
 ) -> None:
-    """Set what multiplies x on its way in; and by the user's ids, x and a row on the way out.
+    """Work out the factors that lead from x to the reduced rows, and from those to the result.
 
-    `of_rows` is one over a coarse node's diagonal, or the sum of that over a supervariable.
+    `out` receives the factor of each member's x in its row; and, by the user's ids, the factors of
+    a node's own x and of its row in its result. `of_rows` is one over a coarse node's diagonal, or
+    the sum of that over a supervariable.
     """
     starts, nodes, links = members
     (scale_in, scale_out, inverse_diagonal), (packed, of_x, of_row) = scales, out
     for row in range(of_rows.size):
         for k in range(u64(starts[row]), u64(starts[row + 1])):
             node, link = nodes[k], links[k] if links.size else 1.0
-            if row >= num_coarse:
-                inward, own, outward = 1.0, scale_in[node], inverse_diagonal[node] / of_rows[row]
-            elif k > starts[row]:
-                inward, own, outward = (
-                    link * of_rows[row],
-                    scale_in[node],
-                    link * inverse_diagonal[node],
-                )
-            else:
-                inward, own, outward = of_rows[row] / inverse_diagonal[node], 0.0, 1.0
+            inverse, own = inverse_diagonal[node], scale_in[node]
+            if row >= num_coarse:  # A node of a supervariable.
+                inward, outward = 1.0, inverse / of_rows[row]
+            elif k > starts[row]:  # A leaf.
+                inward, outward = link * of_rows[row], link * inverse
+            else:  # The coarse node itself, whose result is all in its row.
+                inward, outward, own = of_rows[row] / inverse, 1.0, 0.0
             packed[k] = inward * scale_in[node]
             of_x[ids[k]], of_row[ids[k]] = own * scale_out[node], outward * scale_out[node]

@@ -1,15 +1,11 @@
-"""Breadth-first searches, and an order of the nodes in which sparse products run fast."""
+"""Breadth-first searches, and the renumbering of a matrix."""
 
-import numpy as np
-
-from ..._runtime.arrays import Array, Csr, i64, u64
-from ..._runtime.jit import allocating_kernel, kernel
+from ..._runtime.arrays import Array, Csr, u64
+from ..._runtime.jit import kernel
 from ..._runtime.lanes import prefetch
 
 UNSEEN = 0xFFFFFFFF
-_LONG_ROW, _AHEAD = 64, 8
-# Rows of a window stay in the cache together, so sorting within one costs no locality.
-WINDOW = 2048
+_AHEAD = 8
 
 
 @kernel
@@ -54,42 +50,8 @@ def spread_breadth_first(
 
 
 @kernel
-def share_of_near_edges(indptr: Array, indices: Array, rank: Array) -> float:
-    """The share of edges whose ends are within two windows, from a sample of the rows."""
-    near = seen = 0
-    for i in range(0, rank.size, 1 + rank.size // 4096):
-        for e in range(indptr[i], indptr[i + 1]):
-            near += abs(i64(rank[i]) - i64(rank[indices[e]])) < 2 * WINDOW
-            seen += 1
-    return near / max(seen, 1)
-
-
-@allocating_kernel
-def sort_windows_by_length(indptr: Array, order: Array, out: Array) -> None:
-    """Sort each window of `order` by row length, so that the processor predicts a row's end."""
-    places = np.empty(_LONG_ROW + 2, np.int64)
-    for start in range(0, order.size, WINDOW):
-        nodes = order[start : start + WINDOW]
-        places[:] = 0
-        for node in nodes:
-            places[min(i64(indptr[node + 1] - indptr[node]), _LONG_ROW) + 1] += 1
-        for length in range(_LONG_ROW):
-            places[length + 1] += places[length]
-        for node in nodes:
-            length = min(i64(indptr[node + 1] - indptr[node]), _LONG_ROW)
-            out[start + places[length]] = node
-            places[length] += 1
-
-
-@kernel
-def invert(order: Array, rank: Array) -> None:
-    for i in range(order.size):
-        rank[order[i]] = i
-
-
-@kernel
 def renumber(matrix: Csr, order: Array, rank: Array, out: Csr) -> None:
-    """Permute rows and columns. Each row's entries keep their order, as the arrows rest on it."""
+    """Permute rows and columns. A row's entries keep their order, so a seed keeps its forests."""
     starts, columns, weights = matrix
     indptr, indices, values = out
     place = u64(0)
