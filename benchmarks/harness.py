@@ -7,7 +7,7 @@ import os
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,35 @@ def random_graph(num_nodes: int, edges_per_node: float = 10, tail: float = 1) ->
         np.int32
     )
     return simple(*random.permutation(num_nodes).astype(np.int32)[ends], num_nodes)
+
+
+def community_edges(
+    num_nodes: int, num_edges: int, mixing: float = 0.15, chunk: int = 2_000_000
+) -> Iterator[np.ndarray]:
+    """Yield `[2, e]` chunks of a graph in communities, with shuffled ids and each edge once.
+
+    Degrees follow a power law of exponent 2.5, and the communities' sizes one of exponent 2, from
+    200 to 50,000 nodes. The share `mixing` of the edges ignore the communities. A few edges repeat
+    or are loops.
+    """
+    random = np.random.default_rng(0)
+    sizes = 1 / random.uniform(1 / 50_000, 1 / 200, num_nodes // 200 + 1)
+    bounds = np.unique(np.append(0, np.minimum(sizes.cumsum(), num_nodes)).astype(np.int64))
+    # A node has a number of tickets in proportion to its mean degree, and an edge draws two.
+    tickets = np.minimum(2 * (1 + random.pareto(1.5, num_nodes)), 2 * num_nodes**0.5).astype(int)
+    owner = random.permutation(num_nodes).astype(np.int32).repeat(tickets)
+    bounds = np.append(0, tickets.cumsum())[bounds]
+    for first in range(0, num_edges, chunk):
+        source = random.integers(0, owner.size, min(chunk, num_edges - first))
+        end, leaves = bounds.searchsorted(source, "right"), random.random(source.size) < mixing
+        low, high = np.where(leaves, 0, bounds[end - 1]), np.where(leaves, owner.size, bounds[end])
+        yield owner[np.stack([source, random.integers(low, high)])]
+
+
+def community_graph(num_nodes: int, edges_per_node: float = 10, mixing: float = 0.15) -> Any:
+    num_nodes = sized(num_nodes, min(num_nodes, 1500))
+    chunks = community_edges(num_nodes, int(edges_per_node * num_nodes), mixing)
+    return simple(*np.concatenate(list(chunks), axis=1), num_nodes)
 
 
 def grid_graph(side: int) -> scipy.sparse.csr_array:
