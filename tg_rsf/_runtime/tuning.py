@@ -151,6 +151,28 @@ KEPT_FORESTS, KEPT_FOREST_NODES = 8, 1 << 20
 
 # --- Labels -----------------------------------------------------------------------------------
 
+# Far from the labels the harmonic scores of all classes are close, so they need a tight solve.
+HARMONIC_TOL = 1e-6
+# A step a side carries a score two edges on, and it needs some more products to settle there.
+LABEL_HOPS_PER_STEP = 1.5
+# The solver's remaining error is known only roughly at a single node, so it counts this many times.
+MARGIN_ON_REMAINING_ERROR = 3.0
+# Where the scores are no mean over forests, this many other seeds show their noise.
+REPEATS_FOR_UNCERTAINTY = 8
+# Each fold of leave-one-out costs a propagation. Among few labels a handful of pairs make up the
+# scores, so the number of folds is this product over the number of labels, within these limits.
+FOLDS_TIMES_LABELS, LEAST_FOLDS, MOST_FOLDS = 4096, 5, 32
+# No steps damp the noise from a node's own fold, so for each forest of the estimate it gets this
+# many forests, or on a directed graph at least this many walks.
+OWN_FOLD_FORESTS, OWN_FOLD_WALKS = 2, 32
+# The colouring into folds looks at each edge this often on average, so further if labels are few.
+COLOURING_PASSES = 2
+# One call of the kernel takes this many walks, between which Ctrl-C is noticed.
+WALKS_AT_ONCE = 1 << 13
+# Leave-one-out's backward pass holds a few matrices of nodes by labels. Beyond this many entries
+# it cross-fits over a few random folds instead.
+MOST_ENTRIES_BY_COLUMNS, GRADIENT_FOLDS = 4_000_000, 4
+
 # --- PageRank and rows ------------------------------------------------------------------------
 
 # With this tolerance, a push from one source takes well under a millisecond.

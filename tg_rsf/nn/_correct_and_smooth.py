@@ -6,32 +6,13 @@ import torch
 from torch import Tensor
 
 from .._checks.edges import as_edges
-from .._checks.features import as_features
 from .._checks.limits import MAX_MAGNITUDE
-from .._checks.nodes import as_mask, masked_nodes
 from .._checks.options import check_flag, check_real
-from .._checks.tensors import to_array
 from .._graph import Graph, GraphLike, refuse_learned_weights, snapshot
-from .._jobs.interpolation import extend, root_degrees
-from .._jobs.labels import (
-    as_labels,
-    check_label_alpha,
-    check_sigma,
-    known_labels,
-    label_matrix,
-    label_smoothing,
-    spreads,
-    teleport_of,
-)
+from .._jobs import labels
 from .._jobs.smoothing import smooth
-from .._problem.reach import reached
 from .._runtime.docstrings import shares_arguments
-from .._torch.convert import finite_matrix
-from .._torch.smoothing import Smoothing
 from ._layer import Layer
-
-# PyG leaves an error unscaled if it would have to grow by more than this.
-_LARGEST_AUTOSCALE = 1000.0
 
 
 @shares_arguments(smooth)
@@ -76,7 +57,7 @@ class RSFCorrectAndSmooth(Layer):
 
     # `autoscale` magnifies tiny errors far from the labels, so noise must stay near its cause.
     _local = True
-    # For pickles from before these options.
+    # Layers that were pickled before these options existed find their defaults here.
     correction_sigma = smoothing_sigma = 0.5
 
     def __init__(
@@ -102,11 +83,11 @@ class RSFCorrectAndSmooth(Layer):
         self.autoscale = check_flag(autoscale, "autoscale")
         if self.autoscale or correction_alpha != 1:
             hint = "It may be 1 with autoscale=False; otherwise the limit forgets the errors."
-            check_label_alpha(correction_alpha, "correction_alpha", hint)
+            labels.check_label_alpha(correction_alpha, "correction_alpha", hint)
         self.correction_alpha = float(correction_alpha)
-        self.smoothing_alpha = check_label_alpha(smoothing_alpha, "smoothing_alpha")
-        self.correction_sigma = check_sigma(correction_sigma, "correction_sigma")
-        self.smoothing_sigma = check_sigma(smoothing_sigma, "smoothing_sigma")
+        self.smoothing_alpha = labels.check_label_alpha(smoothing_alpha, "smoothing_alpha")
+        self.correction_sigma = labels.check_sigma(correction_sigma, "correction_sigma")
+        self.smoothing_sigma = labels.check_sigma(smoothing_sigma, "smoothing_sigma")
         self.scale = check_real(scale, "scale", 0, MAX_MAGNITUDE, closed=True)
         self._start_parameters()
 
@@ -140,19 +121,13 @@ class RSFCorrectAndSmooth(Layer):
         edge_weight: Tensor | None = None,
     ) -> Tensor:
         """Add the spread errors to the predictions."""
-        y_soft, truth, known = _checked(y_soft, y_true, mask)
+        y_soft, truth, known = labels.check_predictions(y_soft, y_true, mask)
         error = torch.where(known, truth - y_soft, 0)
         if not self.autoscale:
             return y_soft + self.scale * self._spread_fixed(error, known, edge_index, edge_weight)
-        strength = self.correction_alpha, self.correction_sigma
-        spread = self._spread(error, edge_index, edge_weight, *strength)
-        # Half precision would overflow in the sum.
-        wide = torch.promote_types(error.dtype, torch.float32)
-        typical = error.abs().sum(dtype=wide) / known.any(dim=1).sum().clamp(min=1)
-        size = spread.abs().sum(dim=1, keepdim=True, dtype=wide)
-        scaled = (size > 0) & (size * _LARGEST_AUTOSCALE >= typical)
-        factor = torch.where(scaled, typical / torch.where(scaled, size, 1), 1)
-        return y_soft + factor.to(spread.dtype) * spread
+        alpha, sigma = self.correction_alpha, self.correction_sigma
+        spread = self._spread(error, edge_index, edge_weight, alpha, sigma)
+        return y_soft + labels.autoscaled(spread, error, known)
 
     def smooth(
         self,
@@ -163,21 +138,24 @@ class RSFCorrectAndSmooth(Layer):
         edge_weight: Tensor | None = None,
     ) -> Tensor:
         """Propagate the predictions with the labels put in."""
-        y_soft, truth, known = _checked(y_soft, y_true, mask)
-        strength = self.smoothing_alpha, self.smoothing_sigma
-        return self._spread(torch.where(known, truth, y_soft), edge_index, edge_weight, *strength)
+        y_soft, truth, known = labels.check_predictions(y_soft, y_true, mask)
+        alpha, sigma = self.smoothing_alpha, self.smoothing_sigma
+        return self._spread(
+            torch.where(known, truth, y_soft), edge_index, edge_weight, alpha, sigma
+        )
 
     def _spread(
         self, x: Tensor, edge_index: GraphLike, edge_weight: Any, alpha: float, sigma: float
     ) -> Tensor:
-        smoothing = label_smoothing(alpha, None, sigma)
-        return self._propagate(x, edge_index, edge_weight, smoothing) if spreads(smoothing) else x
+        smoothing = labels.label_smoothing(alpha, None, sigma)
+        if not labels.spreads(smoothing):
+            return x
+        return self._propagate(x, edge_index, edge_weight, smoothing)
 
     @torch.compiler.disable
     def _spread_fixed(
         self, error: Tensor, known: Tensor, edge_index: GraphLike, edge_weight: Any
     ) -> Tensor:
-        """Solve z = α D^-σ W D^(σ-1) z away from the labels: interpolate D^(σ-1) z with a leak."""
         if self.explain:
             raise ValueError("'autoscale' is False, which takes no edge mask. Set it to True.")
         if not isinstance(edge_index, Graph):
@@ -185,19 +163,8 @@ class RSFCorrectAndSmooth(Layer):
         if torch.is_grad_enabled():
             refuse_learned_weights(edge_weight, "the graph under autoscale=False", "set it to True")
         graph = snapshot(edge_index, edge_weight, len(error), self.directed, self._slot())
-        topology, options = graph._topology, self._options()
-        root, pinned = root_degrees(topology, error), known.clone()
-        scale = torch.where(root > 0, root ** (2 - 2 * self.correction_sigma), 0)
-        if topology.directed:
-            # As in PyG, nodes that no label reaches pass on an error of zero.
-            for column in pinned.T:
-                column |= torch.from_numpy(~reached(topology, to_array(column))).to(column.device)
-        given = error * torch.where(scale > 0, 1 / scale, 0)
-        leak = Smoothing(teleport_of(self.correction_alpha))
-        # Two stages on the same arrows would be biased, so this one takes another seed.
-        options = options.with_state(~options.seed_bits(), options.slot)
-        spread = scale * extend(given, pinned, graph, None, leak, options)
-        return torch.where(known, error, spread.to(error.dtype))
+        alpha, sigma = self.correction_alpha, self.correction_sigma
+        return labels.spread_fixed_errors(error, known, graph, alpha, sigma, self._options())
 
     def __repr__(self) -> str:
         return self._describe(
@@ -209,23 +176,3 @@ class RSFCorrectAndSmooth(Layer):
             scale=1.0,
             cached=False,
         )
-
-
-@torch.compiler.disable
-def _checked(y_soft: Any, y_true: Any, mask: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """The predictions, the labels in the same shape, and where the labels are known."""
-    y_soft = as_features(y_soft, "y_soft")
-    if y_soft.dim() != 2:
-        raise ValueError(
-            f"'y_soft' has shape {list(y_soft.shape)}. Pass a row of class scores for each node."
-        )
-    finite_matrix(y_soft, "y_soft")
-    labels, chosen, (size, count) = as_labels(y_true, "y_true"), as_mask(mask), y_soft.shape
-    if count == 1 and labels.dim() == 1:
-        labels = labels[:, None]
-    nodes = masked_nodes(chosen, size)
-    if len(labels) == len(nodes) == len(nodes.unique()) == size:
-        # As in PyG, the labels follow the mask's order, even if it lists every node.
-        labels = labels[nodes.argsort().to(labels.device)]
-    truth = label_matrix(labels, chosen, size, count, "y_true").to(y_soft)
-    return y_soft, truth, known_labels(labels, chosen, size).to(y_soft.device)

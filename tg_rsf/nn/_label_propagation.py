@@ -5,29 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.candidates import check_candidates, warn_at_edge, warn_of_tie
 from .._checks.options import check_real
 from .._graph import GraphLike, snapshot
-from .._jobs.labels import (
-    USUAL_ALPHAS,
-    LabelOptions,
-    Scoring,
-    Variant,
-    balanced,
-    best_alpha,
-    best_classes,
-    check_scoring,
-    class_scores,
-    known_entries,
-    label_scores,
-    label_smoothing,
-    probabilities,
-    score_of,
-    seed_scores,
-    spreads,
-    uncertain_nodes,
-    validation_labels,
-)
+from .._jobs import labels
 from .._jobs.smoothing import smooth
 from .._label_accuracy import AlphaSelection
 from .._runtime.docstrings import shares_arguments
@@ -35,7 +15,7 @@ from ._layer import Layer
 
 
 @shares_arguments(smooth)
-class RSFLabelPropagation(LabelOptions, Layer):
+class RSFLabelPropagation(labels.LabelOptions, Layer):
     """Propagate labels to convergence: the limit of PyG's `LabelPropagation`, without its clamp.
 
     The scores are (1 - α) (I - α D^-σ W D^(σ-1))⁻¹ Y, for the weights W with no added loops, their
@@ -121,15 +101,13 @@ class RSFLabelPropagation(LabelOptions, Layer):
             edge_weight: One non-negative weight for each edge.
             num_nodes: Needed only if neither `y`, `mask` nor the graph shows the last node.
         """
-        seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        smoothing, variant = self._smoothing(), self._variant_for(y, mask, seeds)
-        if spreads(smoothing) and not (self.leave_one_out or self.keep_labels):
-            scores = self._propagate(seeds, edge_index, edge_weight, smoothing)
-            return balanced(scores, seeds, variant)
-        if self.explain and spreads(smoothing):
-            name = "keep_labels" if self.keep_labels else "leave_one_out"
-            raise ValueError(f"'{name}' is True, which takes no edge mask. Set it to False.")
-        return label_scores(seeds, edge_index, edge_weight, smoothing, self._options(), variant)
+        seeds = labels.seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
+        variant = self._variant(lambda: labels.known_entries(y, mask, seeds.size(0)))
+        smoothing, options = self._smoothing(), self._options()
+        explained = self._propagate if self.explain else None
+        return labels.label_scores(
+            seeds, edge_index, edge_weight, smoothing, options, variant, explained
+        )
 
     @torch.no_grad()
     def predict(
@@ -146,10 +124,7 @@ class RSFLabelPropagation(LabelOptions, Layer):
         By default it takes enough steps to reach the furthest node, up to 200. A node whose scores
         still vanish gets the nearest label's class.
         """
-        seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._slot())
-        variant = self._variant_for(y, mask, seeds)
-        return best_classes(class_scores(seeds, graph, self._smoothing(), self._options(), variant))
+        return self._classifier(y, edge_index, mask, edge_weight, num_nodes).predict()
 
     @torch.no_grad()
     def predict_proba(
@@ -174,11 +149,7 @@ class RSFLabelPropagation(LabelOptions, Layer):
             >>> RSFLabelPropagation(keep_labels=True, directed=False).predict_proba(y, path)[:, 1]
             tensor([0.0000, 0.2500, 0.5000, 0.7500, 1.0000, 0.5000])
         """
-        seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._slot())
-        variant = self._variant_for(y, mask, seeds)
-        scores = class_scores(seeds, graph, self._smoothing(), self._options(), variant)
-        return probabilities(scores, seeds, variant)
+        return self._classifier(y, edge_index, mask, edge_weight, num_nodes).predict_proba()
 
     @torch.no_grad()
     def uncertain(
@@ -211,11 +182,10 @@ class RSFLabelPropagation(LabelOptions, Layer):
             tensor([False, False,  True, False, False])
         """
         level = check_real(confidence, "confidence", 0.5, 1)
-        seeds = seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._slot())
-        variant = self._variant_for(y, mask, seeds)
-        return uncertain_nodes(seeds, graph, self._smoothing(), self._options(), level, variant)
+        classifier = self._classifier(y, edge_index, mask, edge_weight, num_nodes)
+        return labels.uncertain_nodes(classifier, level)
 
+    @torch.no_grad()
     def select_alpha(
         self,
         y: Tensor,
@@ -225,7 +195,7 @@ class RSFLabelPropagation(LabelOptions, Layer):
         *,
         val_mask: Tensor | None = None,
         candidates: Any = None,
-        scoring: Scoring = "accuracy",
+        scoring: labels.Scoring = "accuracy",
     ) -> AlphaSelection:
         """Choose the alpha with which the labels of `mask` best predict each other, or others.
 
@@ -263,30 +233,16 @@ class RSFLabelPropagation(LabelOptions, Layer):
                 "'keep_labels' is True, and the harmonic classifier has no alpha to choose. "
                 "Call select_alpha on a layer without it."
             )
-        name = check_scoring(scoring)
-        tried = USUAL_ALPHAS if candidates is None else candidates
-        alphas = check_candidates(tried, 0, 1, closed=True)
-        with torch.no_grad():
-            seeds = seed_scores(y, edge_index, mask, None, self.num_classes)
-            nodes, truth = validation_labels(y, val_mask, seeds)
-            variant = self._variant_for(y, mask, seeds, leave_one_out=val_mask is None)
-            graph = snapshot(edge_index, edge_weight, len(seeds), self.directed, self._slot())
-            options, curve = self._options().with_fixed_seed(), []
-            for alpha in alphas:
-                smoothing = label_smoothing(alpha, None, self.sigma)
-                scores = class_scores(seeds, graph, smoothing, options, variant)
-                shares = probabilities(scores, seeds, variant)
-                curve.append(score_of(scoring, truth, scores[nodes], shares[nodes]))
-        choice = best_alpha(alphas, curve, name)
-        advice = "Pass another 'scoring', such as 'neg_log_loss', or score more labels."
-        if not warn_of_tie("alpha", curve, advice):
-            warn_at_edge("alpha", choice.alpha, alphas, "Pass 'candidates' that go beyond it.")
-        return choice
+        classifier = self._classifier(y, edge_index, mask, edge_weight, None, val_mask is None)
+        return labels.select_alpha(classifier, y, val_mask, candidates, scoring)
 
-    def _variant_for(
-        self, y: Any, mask: Any, seeds: Tensor, leave_one_out: bool = False
-    ) -> Variant:
-        return self._variant(lambda: known_entries(y, mask, seeds.size(0)), leave_one_out)
+    def _classifier(
+        self, y: Any, edge_index: Any, mask: Any, weight: Any, size: Any, leave_out: bool = False
+    ) -> labels.Classifier:
+        seeds = labels.seed_scores(y, edge_index, mask, size, self.num_classes)
+        graph = snapshot(edge_index, weight, len(seeds), self.directed, self._slot())
+        variant = self._variant(lambda: labels.known_entries(y, mask, len(seeds)), leave_out)
+        return labels.Classifier(seeds, graph, self._smoothing(), self._options(), variant)
 
     def __repr__(self) -> str:
         return self._describe(alpha=None, mu=None, sigma=0.5, num_classes=None, cached=False)

@@ -49,7 +49,7 @@ def _positions(pos: Any, num_nodes: int) -> Array:
 
 
 def _edge_ends(edge_index: GraphLike, num_nodes: int) -> Array:
-    """Each linked pair of nodes once, as [2, E]."""
+    """Return each linked pair of nodes once, as [2, E]."""
     if isinstance(edge_index, Graph):
         edge_index._check_beside(None, num_nodes, None)
         ends = np.stack(edge_index._topology.entries()[:2])
@@ -116,6 +116,6 @@ class Canvas:
         self.ax.add_collection(lines, autolim=False)
 
     def dots(self, nodes: Array, diameter: float, **style: Any) -> Any:
-        """`diameter` is a share of the spacing."""
+        """Draw a dot at each node, whose `diameter` is given as a share of the spacing."""
         size = (diameter * self.spacing) ** 2
         return self.ax.scatter(self.xy[nodes, 0], self.xy[nodes, 1], s=size, linewidths=0, **style)

@@ -1,8 +1,8 @@
 """Curves: the error of `smooth`, and the scores of `select_q` and `select_alpha`."""
 
-import math
-import time
+import timeit
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -75,20 +75,15 @@ def error(
 
     errors, seconds = [], []
     for count in counts:
-        fastest = math.inf
-        for _ in range(_TIMED_RUNS if against == "time" else 1):
-            start = time.perf_counter()
-            result = smooth(x, graph, num_forests=count, **options)
-            fastest = min(fastest, time.perf_counter() - start)
-        errors.append(float((result - truth).norm() / truth.norm()))
-        seconds.append(fastest)
+        job = partial(smooth, x, graph, num_forests=count, **options)
+        errors.append(float((job() - truth).norm() / truth.norm()))
+        if against == "time":
+            seconds.append(min(timeit.repeat(job, repeat=_TIMED_RUNS, number=1)))
 
     ax = axes_or_current(ax)
     ax.plot(seconds if against == "time" else counts, errors, marker="o", label=label)
     ax.set(xscale="log", xlabel="seconds" if against == "time" else "forests")
-    ax.xaxis.set_major_locator(
-        LogLocator(base=2) if against == "forests" else LogLocator(subs=(1, 3))
-    )
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)) if against == "time" else LogLocator(base=2))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set(yscale="log" if any(errors) else ax.get_yscale(), ylabel="relative error")

@@ -15,7 +15,7 @@ _MOST_NODES_BY_DISTANCE = 400
 
 
 def lay_out(ends: Array, num_nodes: int) -> Array:
-    """Coordinates from sorted pairs of nodes, the same at every call."""
+    """Return coordinates for the graph of these sorted pairs, the same at every call."""
     if num_nodes > MOST_NODES:
         raise ValueError(
             f"'pos' is missing, and {num_nodes:,} nodes are too many to lay out; the limit is "
@@ -45,7 +45,7 @@ def _lay_out(pairs: bytes, num_nodes: int) -> Array:
 
 
 def _lay_out_component(links: coo_array) -> Array:
-    """Coordinates from -1 to 1."""
+    """Return coordinates from -1 to 1 for a connected graph."""
     try:
         import networkx
     except ImportError as missing:

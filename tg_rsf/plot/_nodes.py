@@ -15,7 +15,8 @@ from .._graph import GraphLike
 from .._runtime.arrays import Array
 from ._canvas import Canvas
 
-# Without grey, which is the graph's. A prime count keeps regular layouts from matching neighbours.
+# Grey is left out, as the edges have it. With a prime number of colours, neighbouring trees in a
+# regular layout seldom get the same one.
 _PALETTE = np.vstack(
     [
         colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 8, 9]),

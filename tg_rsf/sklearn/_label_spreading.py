@@ -129,7 +129,7 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
             return Graph(scipy.sparse.csr_array((1, 1)))
         # With no query, a row is not its own neighbour.
         links = self._search.kneighbors_graph(n_neighbors=min(wanted, size - 1))
-        # One way only, a label that is nobody's neighbour would reach no row.
+        # If links held one way only, a label that is nobody's neighbour would reach no row.
         return Graph((links + links.T) / 2)
 
     def predict_proba(self, X: Any) -> Array:
@@ -169,9 +169,9 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
 
 
 def _split_labels(y: Any) -> tuple[Array, Array]:
-    """The labels that are known, and which rows have one."""
+    """Return the labels that are known, and which rows have one."""
     if isinstance(y, list | tuple) and any(isinstance(label, str) for label in y):
-        y = np.array(y, dtype=object)  # Or NaN would become a string.
+        y = np.array(y, dtype=object)  # Otherwise NaN would become a string.
     labels = column_or_1d(y, warn=True)
     if labels.dtype.kind in "OUS":
         known = np.array([not _is_missing(label) for label in labels], bool)

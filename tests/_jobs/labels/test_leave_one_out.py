@@ -26,7 +26,7 @@ SEEDS = torch.eye(3).double()[Y] * MASK[:, None]
 @pytest.fixture
 def _two_folds(monkeypatch):
     """So few labels would each get a column, and no fold would hold two."""
-    monkeypatch.setattr("tg_rsf._jobs.labels.folds._MOST_FOLDS", 2)
+    monkeypatch.setattr("tg_rsf._runtime.tuning.MOST_FOLDS", 2)
 
 
 def without_diagonal(edge_index, weight, size, directed=False, alpha=0.9, sigma=0.5):
@@ -106,9 +106,7 @@ def test_a_label_alone_in_its_component_has_no_class():
 
 @pytest.mark.parametrize("by_columns", [False, True])
 def test_the_gradients_are_unbiased_and_skip_the_own_label(monkeypatch, by_columns):
-    monkeypatch.setattr(
-        "tg_rsf._jobs.labels.leave_one_out._MOST_ENTRIES_BY_COLUMNS", 1000 * by_columns
-    )
+    monkeypatch.setattr("tg_rsf._runtime.tuning.MOST_ENTRIES_BY_COLUMNS", 1000 * by_columns)
     (edge_index, weight), probe = random_graph(12, 30), gaussian(12, 3)
     alpha, y = torch.tensor(0.7).double(), gaussian(12, 3, seed=1).abs()
     inputs = [tensor.requires_grad_() for tensor in (y, weight, alpha)]

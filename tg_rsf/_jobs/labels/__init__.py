@@ -8,55 +8,35 @@ from .checks import (
     check_score_columns,
     count_categories,
 )
-from .matrix import known_labels, label_matrix, node_classes
-from .scores import (
-    Variant,
-    balanced,
-    best_classes,
-    check_label_alpha,
-    check_sigma,
-    class_scores,
-    count_nodes,
-    known_entries,
-    label_scores,
-    label_smoothing,
-    probabilities,
-    seed_scores,
-    spreads,
-    teleport_of,
-)
-from .selection import USUAL_ALPHAS, Scoring, best_alpha, check_scoring, score_of, validation_labels
+from .classes import Classifier
+from .correction import autoscaled, check_predictions, spread_fixed_errors
+from .matrix import count_nodes, known_entries, label_matrix, node_classes, seed_scores
+from .scores import check_label_alpha, check_sigma, label_scores, label_smoothing, spreads
+from .selection import Scoring, select_alpha
 from .uncertainty import uncertain_nodes
 
 __all__ = [
-    "USUAL_ALPHAS",
+    "Classifier",
     "LabelOptions",
     "Scoring",
-    "Variant",
     "as_labels",
-    "balanced",
-    "best_alpha",
-    "best_classes",
+    "autoscaled",
     "check_label_alpha",
     "check_num_classes",
+    "check_predictions",
     "check_same_categories",
     "check_score_columns",
-    "check_scoring",
     "check_sigma",
-    "class_scores",
     "count_categories",
     "count_nodes",
     "known_entries",
-    "known_labels",
     "label_matrix",
     "label_scores",
     "label_smoothing",
     "node_classes",
-    "probabilities",
-    "score_of",
     "seed_scores",
+    "select_alpha",
+    "spread_fixed_errors",
     "spreads",
-    "teleport_of",
     "uncertain_nodes",
-    "validation_labels",
 ]

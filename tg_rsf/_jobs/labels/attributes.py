@@ -14,10 +14,10 @@ from .scores import PLAIN, Variant, label_smoothing
 
 
 class LabelOptions(SamplingOptions):
-    """The options of label propagation."""
+    """Keeps the options of label propagation as plain attributes, and checks them."""
 
     _local = True
-    # For pickles from before these options.
+    # Objects that were pickled before these options existed find their defaults here.
     leave_one_out = keep_labels = balance = False
 
     def _set_labelling(self, alpha: Any, mu: Any, sigma: float, num_classes: int | None) -> None:
@@ -41,7 +41,7 @@ class LabelOptions(SamplingOptions):
         return label_smoothing(self.alpha, self.mu, self.sigma)
 
     def _variant(self, find_known: Callable[[], Tensor], leave_one_out: bool = False) -> Variant:
-        """The callable gives `known_entries`, which the plain scores do without."""
+        """Collect the flags. `find_known` is called only if one is on, as it costs a pass."""
         flags = self.leave_one_out or leave_one_out, self.keep_labels, self.balance
         return Variant(find_known(), *flags) if any(flags) else PLAIN
 

@@ -1,7 +1,7 @@
-"""Labels and masks."""
+"""Check the user's labels and masks."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,8 +11,9 @@ from ..._checks.limits import MAX_CLASSES, MAX_MAGNITUDE
 from ..._checks.nodes import masked_nodes, plain_tensor
 from ..._checks.options import check_integer
 from ..._checks.tensors import as_tensor, first_bad, to_array
+from ..._runtime.arrays import Array
 
-# Labels times the graph's nodes and edges: some minutes of solving.
+# A solve for each label takes some minutes once labels times nodes and edges reach this number.
 _MOST_SOLVED_ENTRIES = 10**10
 
 
@@ -23,7 +24,7 @@ def check_num_classes(num_classes: Any) -> int | None:
 
 
 def _named_categories(y: Any) -> Any:
-    """A pandas Categorical whose categories are no numbers, and so cannot be classes themselves."""
+    """Return `y` as a pandas Categorical if its categories are names, and otherwise None."""
     if isinstance(y, Tensor):
         return None
     if getattr(y, "ndim", 1) == 2 and hasattr(y, "iloc") and y.shape[1] == 1:
@@ -38,7 +39,7 @@ def count_categories(y: Any) -> int | None:
 
 
 def check_same_categories(labels: Mapping[str, Any], name: str) -> None:
-    """A class is its category's place in the list, which must be one list on all node types."""
+    """Require one list of categories on all node types, as a class is a place in that list."""
     named = {kind: _named_categories(y) for kind, y in labels.items()}
     lists = {kind: tuple(y.categories) for kind, y in named.items() if y is not None}
     if len(set(lists.values())) > 1:
@@ -49,7 +50,7 @@ def check_same_categories(labels: Mapping[str, Any], name: str) -> None:
 
 
 def as_labels(y: Any, name: str = "y", num_classes: int | None = None) -> Tensor:
-    """Classes of shape [M], or scores of shape [M, C]."""
+    """Return the labels as classes of shape [M], or as scores of shape [M, C]."""
     categorical = _named_categories(y)
     try:
         labels = plain_tensor(as_tensor(y if categorical is None else categorical.codes, name))
@@ -68,27 +69,32 @@ def as_labels(y: Any, name: str = "y", num_classes: int | None = None) -> Tensor
 
 
 def _may_be_soft(column: Tensor) -> bool:
+    """Whether one column of floats holds scores, as a fraction shows, and not classes."""
     # The compiler cannot read the values, so its op looks at the column again.
     if torch.compiler.is_compiling():
         return True
     return not column.is_meta and bool((column.detach().frac().abs() > 0).any())
 
 
-def used_labels(
-    labels: Tensor, mask: Tensor | None, num_nodes: int, name: str
-) -> tuple[Tensor, Tensor, np.ndarray, np.ndarray]:
-    """The masked nodes, their rows of the labels, all rows' values, and which rows are used."""
-    nodes = torch.arange(num_nodes) if mask is None else masked_nodes(mask, num_nodes)
-    nodes = nodes.to(labels.device)
-    rows = _label_rows(len(labels), nodes, num_nodes, name)
-    values = to_array(labels)
-    used = np.zeros(len(values), bool)
-    used[to_array(rows)] = True
-    return nodes, rows, values, used
+class UsedLabels(NamedTuple):
+    """The masked `nodes`, and for each its row in `values`, which holds all the given labels."""
+
+    nodes: Array
+    rows: Array
+    values: Array
+
+    def is_used(self) -> Array:
+        """Flag the rows of `values` that belong to a masked node."""
+        return np.bincount(self.rows, minlength=len(self.values)) > 0
 
 
-def _label_rows(num_labels: int, nodes: Tensor, num_nodes: int, name: str) -> Tensor:
-    """The row of the labels that belongs to each of `nodes`."""
+def used_labels(labels: Tensor, mask: Tensor | None, num_nodes: int, name: str) -> UsedLabels:
+    """Match the labels, which are for all nodes or for the masked ones alone, with the mask."""
+    nodes = np.arange(num_nodes) if mask is None else to_array(masked_nodes(mask, num_nodes))
+    return UsedLabels(nodes, _label_rows(len(labels), nodes, num_nodes, name), to_array(labels))
+
+
+def _label_rows(num_labels: int, nodes: Array, num_nodes: int, name: str) -> Array:
     if num_labels == num_nodes:
         return nodes
     if num_labels != len(nodes):
@@ -97,11 +103,11 @@ def _label_rows(num_labels: int, nodes: Tensor, num_nodes: int, name: str) -> Te
             f"'{name}' has {num_labels} rows, but there are {num_nodes} nodes{masked}. "
             "Pass a label for each node, or for each node in 'mask'."
         )
-    if len(nodes.unique()) != len(nodes):
+    if len(np.unique(nodes)) != len(nodes):
         raise ValueError(
             f"'mask' repeats a node, so '{name}' gives it several labels. Remove the repeats."
         )
-    return torch.arange(num_labels, device=nodes.device)
+    return np.arange(num_labels)
 
 
 def check_score_columns(num_columns: int, num_classes: int | None, name: str = "y") -> None:
@@ -112,7 +118,8 @@ def check_score_columns(num_columns: int, num_classes: int | None, name: str = "
         )
 
 
-def check_scores(values: np.ndarray, used: np.ndarray, num_classes: int | None, name: str) -> None:
+def check_scores(given: UsedLabels, num_classes: int | None, name: str) -> None:
+    values, used = given.values, given.is_used()
     check_score_columns(values.shape[1], num_classes, name)
     too_large = values >= np.float64(MAX_MAGNITUDE)
     bad = used[:, None] & (((values < 0) & (values != -1)) | too_large)
@@ -123,7 +130,9 @@ def check_scores(values: np.ndarray, used: np.ndarray, num_classes: int | None, 
         )
 
 
-def count_classes(values: np.ndarray, used: np.ndarray, num_classes: int | None, name: str) -> int:
+def count_classes(given: UsedLabels, num_classes: int | None, name: str) -> int:
+    """Check that the used labels are classes, and return the number of classes."""
+    values, used = given.values, given.is_used()
     classes = np.nan_to_num(values.astype(np.float64), nan=-1.0)
     bad = used & ((classes < -1) | (classes != np.floor(classes)))
     if bad.any():

@@ -13,9 +13,13 @@ a walk's mean visits from i to j, over t_j. One forest serves all nodes, so walk
 a directed graph, whose trees tell of their roots alone.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._problem.system import System
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.streams import derive_seed
@@ -24,72 +28,69 @@ from ..._solve.plan import count_forests
 from ..._solve.prepared import PreparedOperator
 from . import kernels
 
-_LEAST_FOLDS, _MOST_FOLDS = 5, 32
-# Among few labels a handful of pairs make up the scores, so they get more folds.
-_FOLDS_TIMES_LABELS = 4096
-# A node's own fold has no steps to quieten it, so it gets more samples.
-_FORESTS_PER_FOREST, _WALKS_PER_FOREST = 2, 32
-# The colouring looks at each edge this often on average, so further where labels are few.
-_SEARCH_PASSES = 2
-_COLUMNS_AT_ONCE = 32
-_WALKS_AT_ONCE = 1 << 13
+# It propagates some columns, given their largest entry.
+_Spread = Callable[[Array, float], Array]
+
+
+class _Folds(NamedTuple):
+    """The labelled nodes' `rows` in the system, their scaled labels, and the fold of each."""
+
+    rows: Array
+    values: Array
+    fold: Array
 
 
 def leave_one_out(
     prepared: PreparedOperator, nodes: Array, labels: Array, seed: int, executor: Executor
 ) -> Array:
-    """The rows of `nodes`, which are all the labelled ones, and whose rows `labels` holds."""
-    executor.progress.total = 0  # There are several passes, so it is unknown.
-    count = min(max(_FOLDS_TIMES_LABELS // nodes.size, _LEAST_FOLDS), _MOST_FOLDS)
-    # Samples meet no tolerance, and folds save nothing beside as few labels as columns.
+    """Return the scores of all the labelled `nodes`, each from the others' rows of `labels`."""
+
+    def spread(x: Array, peak: float) -> Array:
+        return prepared.apply(x, peak, seed, executor)[0]
+
+    system, fold = prepared.setup.system, np.empty(nodes.size, np.int64)
+    executor.progress.total = 0  # There are several passes, so the total is unknown.
+    count = min(max(tuning.FOLDS_TIMES_LABELS // nodes.size, tuning.LEAST_FOLDS), tuning.MOST_FOLDS)
+    # Sampling cannot meet a tolerance. And with few labels, a column for each costs no more.
     estimator = None if prepared.request.accuracy.solver else prepared.request.accuracy.estimator
     if not estimator or nodes.size <= count * labels.shape[1]:
-        return _by_columns(prepared, nodes, labels, seed, executor)
-    system, fold = prepared.setup.system, np.empty(nodes.size, np.int64)
+        return _by_columns(spread, system.q.size, nodes, labels)
     topology, rows = system.topology, system.topology.rank[nodes]
-    budget = _SEARCH_PASSES * topology.num_entries // nodes.size
+    budget = tuning.COLOURING_PASSES * topology.num_entries // nodes.size
     kernels.colour_apart(topology.matrix, system.inverse_diagonal, rows, budget, count, fold)
-    out = _from_other_folds(prepared, nodes, labels, fold, seed, executor)
-    own_fold = system, rows, system.input_scale[rows, None] * labels, fold, seed
+    out = _from_other_folds(spread, system.q.size, nodes, labels, fold)
+    folds = _Folds(rows, system.input_scale[rows, None] * labels, fold)
     samples = count_forests(estimator)
     if topology.directed:
-        walks = samples * max(_WALKS_PER_FOREST, topology.size // nodes.size)
-        return out + _by_walks(*own_fold, walks, executor)
-    return out + _by_forests(*own_fold, _FORESTS_PER_FOREST * samples, executor)
+        walks = samples * max(tuning.OWN_FOLD_WALKS, topology.size // nodes.size)
+        return out + _by_walks(system, folds, seed, walks, executor)
+    forests = tuning.OWN_FOLD_FORESTS * samples
+    return out + _by_forests(system, folds, seed, forests, executor)
 
 
 def _from_other_folds(
-    prepared: PreparedOperator,
-    nodes: Array,
-    labels: Array,
-    fold: Array,
-    seed: int,
-    executor: Executor,
+    spread: _Spread, size: int, nodes: Array, labels: Array, fold: Array
 ) -> Array:
-    size, width = prepared.setup.system.q.size, labels.shape[1]
-    out, peak = np.zeros(labels.shape), float(labels.max())
-    count, together = int(fold.max()) + 1, max(_COLUMNS_AT_ONCE // width, 1)
+    """Propagate each fold in columns of its own, and sum for each node those of the others."""
+    out, width = np.zeros(labels.shape), labels.shape[1]
+    count, together = int(fold.max()) + 1, max(tuning.PANEL_WIDTHS[-1] // width, 1)
     for first in range(0, count, together):
         folds = range(count)[first : first + together]
         x = np.zeros((size, len(folds), width), labels.dtype)
         inside = np.flatnonzero((fold >= folds.start) & (fold < folds.stop))
         places = nodes[inside], fold[inside] - first
         x[places] = labels[inside]
-        scores = prepared.apply(x.reshape(size, -1), peak, seed, executor)[0].reshape(x.shape)
+        scores = spread(x.reshape(size, -1), float(labels.max())).reshape(x.shape)
         scores[places] = 0
         out += np.einsum("ifc->ic", scores.take(nodes, axis=0))
     return out
 
 
 def _by_forests(
-    system: System,
-    rows: Array,
-    values: Array,
-    fold: Array,
-    seed: int,
-    num_forests: int,
-    executor: Executor,
+    system: System, folds: _Folds, seed: int, num_forests: int, executor: Executor
 ) -> Array:
+    """Estimate each node's scores from the rest of its own fold, on an undirected graph."""
+    rows, values, fold = folds
     order = np.argsort(fold, kind="stable")
     rows, values, matrix = rows[order], values[order], system.topology.matrix
     starts, total = np.searchsorted(fold[order], range(fold.max() + 2)), np.zeros(values.shape)
@@ -98,8 +99,9 @@ def _by_forests(
         forest = sample_forest(walk, system.q, seed, index, executor)
         table = np.zeros((forest.mass.size, values.shape[1]))
         for part in map(slice, starts, starts[1:]):
-            members = rows[part], values[part]
-            kernels.add_from_trees(matrix, forest.tree, forest.mass, *members, table, total[part])
+            kernels.add_from_trees(
+                matrix, forest.tree, forest.mass, rows[part], values[part], table, total[part]
+            )
         executor.check()
         executor.progress.advance()
     out = np.empty_like(total)
@@ -108,22 +110,19 @@ def _by_forests(
 
 
 def _by_walks(
-    system: System,
-    rows: Array,
-    values: Array,
-    fold: Array,
-    seed: int,
-    num_walks: int,
-    executor: Executor,
+    system: System, folds: _Folds, seed: int, num_walks: int, executor: Executor
 ) -> Array:
+    """Estimate each node's scores from the rest of its own fold, on a directed graph."""
+    rows, values, fold = folds
     place, total = np.full(system.q.size, -1, np.int32), np.zeros(values.shape)
     place[rows] = np.arange(rows.size)
     graph = system.topology.matrix, system.inverse_diagonal, walk_of(system)
     members = place, fold, values * system.inverse_diagonal[rows, None]
-    together, most_steps = max(_WALKS_AT_ONCE // num_walks, 1), draw_budget(system.q.size)
-    # In rounds, so that no call of the kernel is long.
-    for index, done in enumerate(range(0, num_walks, _WALKS_AT_ONCE)):
-        key, count = np.uint64(derive_seed(seed, index)), min(num_walks - done, _WALKS_AT_ONCE)
+    batch = tuning.WALKS_AT_ONCE
+    together, most_steps = max(batch // num_walks, 1), draw_budget(system.q.size)
+    # The walks go in rounds, so that Ctrl-C never waits long for the kernel.
+    for index, done in enumerate(range(0, num_walks, batch)):
+        key, count = np.uint64(derive_seed(seed, index)), min(num_walks - done, batch)
         for first in range(0, rows.size, together):
             starts = rows[first : first + together]
             if not kernels.add_from_visits(*graph, key, starts, count, *members, most_steps, total):
@@ -132,17 +131,15 @@ def _by_walks(
     return total * system.output_scale[rows, None] / num_walks
 
 
-def _by_columns(
-    prepared: PreparedOperator, nodes: Array, labels: Array, seed: int, executor: Executor
-) -> Array:
-    """Give each labelled node a column of K to itself."""
+def _by_columns(spread: _Spread, size: int, nodes: Array, labels: Array) -> Array:
+    """Give each labelled node a column of K to itself, so that nothing is left to sample."""
     out = np.zeros(labels.shape)
-    for first in range(0, nodes.size, _COLUMNS_AT_ONCE):
-        part = slice(first, first + _COLUMNS_AT_ONCE)
-        units = np.zeros((prepared.setup.system.q.size, nodes[part].size), labels.dtype)
+    for first in range(0, nodes.size, tuning.PANEL_WIDTHS[-1]):
+        part = slice(first, first + tuning.PANEL_WIDTHS[-1])
+        units = np.zeros((size, nodes[part].size), labels.dtype)
         own = nodes[part], np.arange(units.shape[1])
         units[own] = 1
-        columns, _ = prepared.apply(units, 1.0, seed, executor)
+        columns = spread(units, 1.0)
         columns[own] = 0
         out += columns[nodes] @ labels[part]
     return out

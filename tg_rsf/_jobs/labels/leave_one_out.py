@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._checks.tensors import to_array
 from ..._graph import GraphLike
+from ..._runtime import tuning
 from ..._torch.convert import as_matrix
 from ..._torch.ops import run_call
 from ..._torch.options import Options
@@ -17,10 +18,6 @@ from ..._torch.smoothing import Smoothing
 from ..smoothing import bind
 from .checks import check_column_solves
 from .folds import leave_one_out
-
-_GRADIENT_FOLDS = 4
-# The backward pass holds a few matrices of nodes by labels.
-_MOST_ENTRIES_BY_COLUMNS = 4_000_000
 
 
 @torch.compiler.disable
@@ -32,40 +29,41 @@ def without_own_labels(
     smoothing: Smoothing,
     options: Options,
 ) -> Tensor:
-    """The scores, with the rows of the `labelled` nodes taken from the other labels alone."""
+    """Return the scores, with the `labelled` nodes' rows taken from the other labels alone."""
     seeds, tensors, call = bind(seeds, edge_index, edge_weight, smoothing, options)
     scores, nodes = run_call(seeds, tensors, call), np.flatnonzero(to_array(labelled))
     if not (nodes.size and seeds.numel()):
         return scores
-    prepared, bits = call.prepared, call.seed
+    prepared, seed = call.prepared, call.seed
     if options.solver:
         check_column_solves(nodes.size, prepared.setup.summary.size)
     labels, ids = as_matrix(seeds)[nodes], torch.from_numpy(nodes).to(seeds.device)
-    found = call.run(lambda executor: leave_one_out(prepared, nodes, labels, bits, executor))
+    found = call.run(lambda executor: leave_one_out(prepared, nodes, labels, seed, executor))
     rows = torch.from_numpy(found).to(scores.dtype).to(scores.device)
     if scores.requires_grad:
-        # Either has the same mean as the rows, and so lends its gradient.
+        # The rows have no gradient. They borrow that of an estimate with the same mean.
         spread = partial(run_call, tensors=tensors, call=call)
-        if len(ids) * len(seeds) <= _MOST_ENTRIES_BY_COLUMNS:
+        if len(ids) * len(seeds) <= tuning.MOST_ENTRIES_BY_COLUMNS:
             fitted = _fit_by_columns(spread, seeds, ids)
         else:
-            fitted = _cross_fit(spread, seeds, bits)[ids]
+            fitted = _cross_fit(spread, seeds, seed)[ids]
         rows = rows + (fitted - fitted.detach())
     return scores.index_copy(0, ids, rows)
 
 
 def _fit_by_columns(spread: Callable[[Tensor], Tensor], seeds: Tensor, ids: Tensor) -> Tensor:
-    """The rows `ids` from each other's labels, with a column of K for each."""
+    """Score the nodes `ids` from each other's labels, with a column of K for each."""
     own = torch.eye(len(ids), dtype=seeds.dtype, device=seeds.device)
     units = seeds.new_zeros(len(seeds), len(ids)).index_copy(0, ids, own)
     return (spread(units)[ids] * (1 - own)) @ seeds[ids]
 
 
 def _cross_fit(spread: Callable[[Tensor], Tensor], seeds: Tensor, seed: int) -> Tensor:
-    """Each row from the labels outside its random fold, scaled up to be unbiased."""
+    """Score each node from the labels outside its random fold, scaled up to be unbiased."""
     generator = torch.Generator().manual_seed(seed)
-    fold = torch.randint(_GRADIENT_FOLDS, (len(seeds), 1), generator=generator, device="cpu")
-    is_own = (fold == torch.arange(_GRADIENT_FOLDS, device="cpu"))[..., None].to(seeds.device)
+    count = tuning.GRADIENT_FOLDS
+    fold = torch.randint(count, (len(seeds), 1), generator=generator, device="cpu")
+    is_own = (fold == torch.arange(count, device="cpu"))[..., None].to(seeds.device)
     columns = seeds[:, None] * is_own
     by_fold = spread(columns.flatten(1)).view_as(columns)
-    return (by_fold * ~is_own).sum(dim=1) / (1 - 1 / _GRADIENT_FOLDS)
+    return (by_fold * ~is_own).sum(dim=1) / (1 - 1 / count)

@@ -1,4 +1,7 @@
-"""Labels and masks as dense tensors. Their ops are in users' exported programs, so stay as is."""
+"""Turn labels and masks into a dense matrix, the seeds, which is what gets propagated.
+
+Users' exported programs hold the op `tg_rsf::label_matrix`, so its schema must not change.
+"""
 
 from typing import Any
 
@@ -6,39 +9,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._checks.edges import as_edges, check_ids, check_num_nodes
+from ..._checks.nodes import as_mask
 from ..._checks.tensors import to_array
+from ..._graph import Graph, GraphLike
 from ..._runtime.arrays import Array
 from ..._runtime.memory import require_memory
-from .checks import as_labels, check_scores, count_classes, used_labels
+from .checks import (
+    as_labels,
+    check_num_classes,
+    check_scores,
+    count_categories,
+    count_classes,
+    used_labels,
+)
 
 
-def score_dtype(labels: Tensor) -> torch.dtype:
+def _score_dtype(labels: Tensor) -> torch.dtype:
     return labels.dtype if labels.is_floating_point() else torch.get_default_dtype()
 
 
 def label_matrix(
     labels: Tensor, mask: Tensor | None, num_nodes: int, num_classes: int | None, name: str = "y"
 ) -> Tensor:
-    """The [N, C] scores to propagate: zero outside the mask, and where a label is unknown."""
-    nodes, rows, values, used = used_labels(labels, mask, num_nodes, name)
-    dtype = score_dtype(labels)
+    """Return the [N, C] seeds, which are zero outside the mask and where a label is unknown."""
+    given, dtype = used_labels(labels, mask, num_nodes, name), _score_dtype(labels)
 
     if labels.dim() == 2:
-        check_scores(values, used, num_classes, name)
-        given = labels.to(dtype)[rows]
-        scores = given.new_zeros(num_nodes, labels.size(1))
+        check_scores(given, num_classes, name)
+        scores = labels.new_zeros(num_nodes, labels.size(1), dtype=dtype)
         # Repeated ids would repeat their gradient.
-        nodes, first = (torch.from_numpy(a) for a in np.unique(to_array(nodes), return_index=True))
-        scores[nodes] = torch.where(given >= 0, given, 0)[first]
+        nodes, first = np.unique(given.nodes, return_index=True)
+        rows = labels.to(dtype)[torch.from_numpy(given.rows[first])]
+        scores[torch.from_numpy(nodes)] = torch.where(rows >= 0, rows, 0)
         return scores
 
-    count = count_classes(values, used, num_classes, name)
+    count = count_classes(given, num_classes, name)
     what = f"Scores for {num_nodes:,} nodes and the {count:,} classes of '{name}'"
     require_memory(8 * num_nodes * count, what, "Number the classes from 0.")
-    # On the CPU, as some devices have no float64 to hold the classes of every dtype.
-    classes = values[to_array(rows)]
+    # The classes are read on the CPU, as some devices have no float64 to hold every dtype's.
+    classes = given.values[given.rows]
     known = classes >= 0
-    places = to_array(nodes)[known], classes[known].astype(np.int64)
+    places = given.nodes[known], classes[known].astype(np.int64)
     scores = torch.zeros(num_nodes, count, dtype=dtype, device=labels.device)
     scores[tuple(torch.from_numpy(part).to(labels.device) for part in places)] = 1
     return scores
@@ -47,11 +59,11 @@ def label_matrix(
 def node_classes(
     labels: Tensor, mask: Tensor | None, num_nodes: int, num_classes: int | None
 ) -> tuple[Array, int]:
-    """What `label_matrix` spells out: each node's class or -1, and the number of classes."""
-    nodes, rows, values, used = used_labels(labels, mask, num_nodes, "y")
-    count = count_classes(values, used, num_classes, "y")
+    """Return each node's class or -1, and the number of classes, without building the matrix."""
+    given = used_labels(labels, mask, num_nodes, "y")
+    count = count_classes(given, num_classes, "y")
     classes = np.full(num_nodes, -1, np.int32)
-    classes[to_array(nodes)] = np.nan_to_num(values[to_array(rows)], nan=-1)
+    classes[given.nodes] = np.nan_to_num(given.values[given.rows], nan=-1)
     return classes, count
 
 
@@ -75,18 +87,49 @@ _matrix_op = torch.library.custom_op(
 def _(labels: Tensor, mask: Tensor | None, size: int, num_classes: int | None) -> Tensor:
     known = labels.size(1) if labels.dim() == 2 and labels.size(1) != 1 else num_classes
     columns = torch.library.get_ctx().new_dynamic_size() if known is None else known
-    return labels.new_empty((size, columns), dtype=score_dtype(labels))
+    return labels.new_empty((size, columns), dtype=_score_dtype(labels))
 
 
-def traceable_label_matrix(labels: Tensor, *arguments: Any) -> Tensor:
+def _traceable_matrix(labels: Tensor, mask: Tensor | None, size: int, count: int | None) -> Tensor:
     if not torch.compiler.is_compiling():
-        return _checked_matrix(labels, *arguments)
+        return _checked_matrix(labels, mask, size, count)
     # The op has no gradient, so labels that need one break the graph instead.
-    return (_untraced_matrix if labels.requires_grad else _matrix_op)(labels, *arguments)
+    return (_untraced_matrix if labels.requires_grad else _matrix_op)(labels, mask, size, count)
 
 
 def known_labels(labels: Tensor, mask: Tensor | None, num_nodes: int) -> Tensor:
-    """Where `label_matrix` holds a label: a flag for each row, or for each entry of scores."""
+    """Flag where `label_matrix` holds a label, even a zero: [N, 1] for classes, else [N, C]."""
     given = (labels >= 0).float()
     given = given if given.dim() == 2 else given[:, None]
-    return traceable_label_matrix(given, mask, num_nodes, given.size(1)) > 0
+    return _traceable_matrix(given, mask, num_nodes, given.size(1)) > 0
+
+
+def seed_scores(
+    y: Any, edge_index: GraphLike, mask: Any, num_nodes: Any, num_classes: int | None
+) -> Tensor:
+    """Return `label_matrix` for the user's labels and mask, in any accepted form."""
+    count = check_num_classes(num_classes) or count_categories(y)
+    labels, chosen = as_labels(y, num_classes=count), None if mask is None else as_mask(mask)
+    size = check_num_nodes(num_nodes)
+    if size is None:
+        size = count_nodes(labels.size(0), chosen, edge_index)
+    return _traceable_matrix(labels, chosen, size, count)
+
+
+def known_entries(y: Any, mask: Any, num_nodes: int) -> Tensor:
+    """Return `known_labels` for the user's labels and mask, in any accepted form."""
+    return known_labels(as_labels(y), None if mask is None else as_mask(mask), num_nodes)
+
+
+def count_nodes(num_labels: int, mask: Tensor | None, edge_index: GraphLike) -> int:
+    """Infer the number of nodes from the mask, the labels or, as a last resort, the graph."""
+    if mask is not None and mask.dtype == torch.bool:
+        return mask.size(0)
+    if mask is None or mask.size(0) != num_labels:
+        return num_labels
+    # The labels are for the masked nodes only, so the graph has to tell.
+    if isinstance(edge_index, Graph):
+        return edge_index.num_nodes
+    edges = as_edges(edge_index, None, None)
+    in_graph = check_ids(to_array(edges.edge_index), "edge_index", edges.num_nodes)
+    return max(in_graph, check_ids(to_array(mask), "mask", edges.num_nodes), num_labels)

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._checks.candidates import check_candidates, warn_at_edge, warn_of_tie
 from ..._checks.nodes import as_mask, masked_nodes
 from ..._checks.tensors import to_array
 from ..._label_accuracy import AlphaSelection
 from .checks import as_labels
+from .classes import Classifier, best_classes
 from .matrix import label_matrix
-from .scores import best_classes
+from .scores import teleport_of
 
-USUAL_ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
+_USUAL_ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
 # One node with no chance for its class would otherwise make every candidate's loss infinite.
 _LEAST_PROBABILITY = 1e-7
 Scoring = str | Callable[[Tensor, Tensor], Any]
@@ -22,7 +25,7 @@ _SCORINGS = ("accuracy", "balanced_accuracy", "roc_auc", "neg_log_loss")
 
 
 def validation_labels(y: Any, val_mask: Any, seeds: Tensor) -> tuple[Tensor, Tensor]:
-    """The nodes to score on, and their rows of labels. Without a mask, those of `seeds`."""
+    """Return the nodes to score on, by default the labelled ones, and their rows of labels."""
     if val_mask is None:
         nodes = (seeds > 0).any(dim=1).nonzero().squeeze(1)
         if len(nodes) < 2:
@@ -55,7 +58,7 @@ def validation_labels(y: Any, val_mask: Any, seeds: Tensor) -> tuple[Tensor, Ten
 
 
 def check_scoring(scoring: Any) -> str:
-    """Its name."""
+    """Check the scoring, and return a name for it."""
     if callable(scoring):
         name = getattr(scoring, "__name__", "")
         return name if name.isidentifier() else "score"
@@ -67,23 +70,20 @@ def check_scoring(scoring: Any) -> str:
     return scoring
 
 
-def accuracy_of(classes: Tensor, is_right: Tensor) -> float:
-    return int(_hits(classes, is_right).sum()) / len(classes)
-
-
-def _hits(classes: Tensor, is_right: Tensor) -> Tensor:
-    return is_right.gather(1, classes.clamp(min=0)[:, None]).squeeze(1) & (classes >= 0)
+def _accuracy(classes: Tensor, is_right: Tensor) -> float:
+    hits = is_right.gather(1, classes.clamp(min=0)[:, None]).squeeze(1) & (classes >= 0)
+    return int(hits.sum()) / len(classes)
 
 
 def _auc(is_positive: Tensor, values: Tensor) -> float:
-    """The chance that a positive outranks a negative, where a tie counts as half."""
+    """Return the chance that a positive outranks a negative, where a tie counts as half."""
     negatives, positives = values[~is_positive].sort().values, values[is_positive]
     below = sum(torch.searchsorted(negatives, positives, side=side) for side in ("left", "right"))
     return int(torch.as_tensor(below).sum()) / (2 * len(positives) * len(negatives))
 
 
 def score_of(scoring: Scoring, truth: Tensor, scores: Tensor, shares: Tensor) -> float:
-    """From the same nodes' labels, and their rows of `class_scores` and of `probabilities`."""
+    """Score some nodes' predictions, from their rows of labels, scores and probabilities."""
     truth, shares, classes = truth.cpu().double(), shares.cpu(), best_classes(scores).cpu()
     is_right = truth == truth.amax(dim=1, keepdim=True)
     if callable(scoring):
@@ -92,9 +92,9 @@ def score_of(scoring: Scoring, truth: Tensor, scores: Tensor, shares: Tensor) ->
             raise ValueError("'scoring' returned NaN. Pass a function that returns a number.")
         return value
     if scoring == "accuracy":
-        return accuracy_of(classes, is_right)
+        return _accuracy(classes, is_right)
     if scoring == "balanced_accuracy":
-        recalls = [accuracy_of(classes[rows], is_right[rows]) for rows in is_right.T if rows.any()]
+        recalls = [_accuracy(classes[rows], is_right[rows]) for rows in is_right.T if rows.any()]
         return sum(recalls) / len(recalls)
     if scoring == "neg_log_loss":
         logs = shares.double().clamp(min=_LEAST_PROBABILITY).log()
@@ -109,11 +109,27 @@ def score_of(scoring: Scoring, truth: Tensor, scores: Tensor, shares: Tensor) ->
     return sum(areas) / len(areas)
 
 
-def best_alpha(
-    candidates: list[float], accuracies: list[float], scoring: str = "accuracy"
+def select_alpha(
+    classifier: Classifier, y: Any, val_mask: Any, candidates: Any, scoring: Scoring
 ) -> AlphaSelection:
-    """Small validation sets give ties, of which the middle is safest, and an end least so."""
-    tied = [k for k, accuracy in enumerate(accuracies) if accuracy == max(accuracies)]
-    inner = [k for k in tied if 0 < k < len(candidates) - 1] or tied
-    tried, scores = torch.tensor([candidates, accuracies], dtype=torch.float64, device="cpu")
-    return AlphaSelection(candidates[inner[(len(inner) - 1) // 2]], tried, scores, scoring)
+    """Score each alpha on `val_mask`. Without one, the classifier has to leave labels out."""
+    name = check_scoring(scoring)
+    alphas = check_candidates(
+        _USUAL_ALPHAS if candidates is None else candidates, 0, 1, closed=True
+    )
+    nodes, truth = validation_labels(y, val_mask, classifier.seeds)
+    options, curve = classifier.options.with_fixed_seed(), []
+    for alpha in alphas:
+        smoothing = replace(classifier.smoothing, value=teleport_of(alpha))
+        scores = classifier._replace(smoothing=smoothing, options=options).scores()
+        shares = classifier.probabilities(scores)
+        curve.append(score_of(scoring, truth, scores[nodes], shares[nodes]))
+    # Small validation sets give ties, of which the middle is safest, and an end least so.
+    tied = [k for k, score in enumerate(curve) if score == max(curve)]
+    inner = [k for k in tied if 0 < k < len(alphas) - 1] or tied
+    best = alphas[inner[(len(inner) - 1) // 2]]
+    advice = "Pass another 'scoring', such as 'neg_log_loss', or score more labels."
+    if not warn_of_tie("alpha", curve, advice):
+        warn_at_edge("alpha", best, alphas, "Pass 'candidates' that go beyond it.")
+    tried, scored = torch.tensor([alphas, curve], dtype=torch.float64, device="cpu")
+    return AlphaSelection(best, tried, scored, name)

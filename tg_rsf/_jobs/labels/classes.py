@@ -1,0 +1,84 @@
+"""Turn the scores of label propagation into classes and probabilities."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._checks.tensors import to_array
+from ..._graph import Graph
+from ..._linalg.conditioning import Summary
+from ..._problem.reach import nearest_source
+from ..._runtime import tuning
+from ..._solve.plan import count_forests, steps_needed
+from ..._torch.options import Options
+from ..._torch.smoothing import Smoothing
+from .scores import PLAIN, Variant, class_masses, label_scores
+
+
+class Classifier(NamedTuple):
+    """Checked labels on a prepared graph, and how they are to be propagated."""
+
+    seeds: Tensor
+    graph: Graph
+    smoothing: Smoothing
+    options: Options
+    variant: Variant
+
+    def predict(self) -> Tensor:
+        return best_classes(self.scores())
+
+    def predict_proba(self) -> Tensor:
+        return self.probabilities(self.scores())
+
+    def raw_scores(self, options: Options) -> Tensor:
+        return label_scores(self.seeds, self.graph, None, self.smoothing, options, self.variant)
+
+    def scores(self) -> Tensor:
+        """Return scores to classify by. None is negative, and a row that no label reaches is 0."""
+        seeds, variant = self.seeds, self.variant
+        if not seeds.numel():
+            return seeds
+        nearest, hops = nearest_source(self.graph._topology, to_array((seeds > 0).any(dim=1)))
+        scores = self.raw_scores(self.options_to_reach(hops)).clamp(min=0)
+        # Where the scores have vanished all the same, the nearest label decides.
+        source = torch.from_numpy(nearest).to(scores.device)
+        faded = (source >= 0) & ~(scores > 0).any(dim=1)
+        if variant.leave_one_out or variant.keep_labels:
+            faded &= ~variant.known.any(dim=1)
+        scores[faded] = seeds[source[faded]].to(scores.dtype)
+        return scores * (source >= 0)[:, None]
+
+    def options_to_reach(self, hops: int) -> Options:
+        """Return the options, with more steps if the default would not carry a score that far."""
+        options, work = self.options, self.options.estimator
+        if not work or work.steps is not None or options.solver or self.variant.keep_labels:
+            return options
+        # Without added loops, every node has the same chance of ending a walk.
+        teleport = float(self.smoothing.value)
+        even = Summary(0, self.graph.directed, teleport, 1 / teleport, 1.0, 1.0)
+        steps = steps_needed(teleport, even, work)
+        if hops <= tuning.LABEL_HOPS_PER_STEP * steps or steps >= tuning.MOST_LABEL_HOPS:
+            return options
+        steps, num_forests = min(hops, tuning.MOST_LABEL_HOPS), count_forests(work)
+        return replace(options, estimator=replace(work, steps=steps, num_forests=num_forests))
+
+    def probabilities(self, scores: Tensor) -> Tensor:
+        """Scale the rows of `scores()` to sum to one, with the prior in place of zeros."""
+        masses = class_masses(self.seeds, PLAIN)
+        prior = (masses > 0).to(masses.dtype) if self.variant.balance else masses
+        if self.variant.leave_one_out:
+            # The shares among the other labels would betray a node's own, as the one that is short.
+            prior = prior * ~self.variant.known.any(dim=1, keepdim=True)
+        prior = torch.where((prior > 0).any(dim=1, keepdim=True), prior, 1)
+        rows = torch.where((scores > 0).any(dim=1, keepdim=True), scores, prior)
+        return (rows / rows.sum(dim=1, keepdim=True)).to(scores.dtype)
+
+
+def best_classes(scores: Tensor) -> Tensor:
+    """Return the column of each row's highest score, or -1 if none is above zero."""
+    if not scores.numel():
+        return torch.full((len(scores),), -1, device=scores.device)
+    top, best = scores.max(dim=1)
+    return torch.where(top > 0, best, -1)
