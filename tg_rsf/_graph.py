@@ -9,7 +9,7 @@ from scipy.sparse import sparray, spmatrix
 from torch import Tensor
 from torch_geometric.typing import SparseTensor
 
-from ._checks.edges import as_edges, check_num_nodes
+from ._checks.edges import as_edges, check_num_nodes, refuse_number_as_weights
 from ._checks.options import check_directed
 from ._problem.cache import GraphCache
 from ._problem.topology import Topology
@@ -98,6 +98,7 @@ class Graph:
 
     def _check_beside(self, edge_weight: Any, num_nodes: int | None, directed: bool | None) -> None:
         """Refuse arguments that contradict the snapshot."""
+        refuse_number_as_weights(edge_weight)
         if edge_weight is not None:
             raise ValueError(
                 "'edge_weight' is given beside a Graph, which has weights of its own. "

@@ -60,7 +60,9 @@ def test_a_training_step_stays_on_the_device(plan, dtype, request, monkeypatch):
     edge_index, x = edge_index.to("meta"), torch.empty(size, 4, dtype=dtype, device="meta")
     with monkeypatch.context() as patch:
         # This stands in for the one copy that a tensor on another device costs.
-        patch.setattr("tg_rsf._torch.slot.fingerprint", lambda t: None if t is None else content)
+        patch.setattr(
+            "tg_rsf._torch.fingerprint.fingerprint", lambda t: None if t is None else content
+        )
         layer(gaussian(size), edge_index)
     x.requires_grad_()
     first, second = Watch(), Watch()

@@ -10,6 +10,7 @@ from torch_geometric import EdgeIndex
 
 from .._problem.csr import NO_WEIGHTS, Asymmetry
 from .._runtime.arrays import Array
+from .._runtime.caller import parameter_after
 from .._runtime.memory import require_memory
 from .limits import MAX_EDGES, MAX_MAGNITUDE, MAX_NODES
 from .matrices import (
@@ -55,6 +56,7 @@ def as_edges(
     `shape` is that of the features, if their nodes may be in another dimension than the first.
     """
     stated = None
+    refuse_number_as_weights(edge_weight)
     if isinstance(edge_index, EdgeIndex) and num_nodes is None:
         num_nodes = _size_of(edge_index)
     elif is_networkx(edge_index):
@@ -80,6 +82,17 @@ def as_edges(
         edge_index = _empty_edge_list(edge_index)
     weight = None if edge_weight is None else _as_weights(edge_weight, edge_index.size(1))
     return Edges(edge_index, weight, num_nodes if stated is None else stated)
+
+
+def refuse_number_as_weights(edge_weight: Any) -> None:
+    """Refuse a number in the place of the weights, which was meant for the next argument."""
+    if isinstance(edge_weight, (int, float, np.number)):
+        meant = parameter_after("edge_weight")
+        by_name = f" Other arguments go by name, as in {meant}={edge_weight}." if meant else ""
+        raise ValueError(
+            f"'edge_weight' is the single number {edge_weight}, not one number for each edge. "
+            f"Pass a tensor of weights, or leave it out.{by_name}"
+        )
 
 
 def _size_of(edge_index: EdgeIndex) -> int | None:

@@ -65,6 +65,9 @@ def matrix_entries(matrix: Any) -> tuple[Any, Any, tuple[int, ...]]:
     shape = tuple(matrix.shape)
     if not isinstance(matrix, Tensor):
         listed = matrix.tocoo()
+        if (listed.data < 0).any():
+            # Entries at one place add up. NetworkX, for one, stores a loop as 1 + 1 - 1.
+            listed = listed.tocsr().tocoo()
         return np.stack([listed.row, listed.col]), listed.data, shape
     if matrix.layout == torch.strided:
         # The rows are the sources, as in PyG's `to_dense_adj`.

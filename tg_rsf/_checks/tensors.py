@@ -11,6 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 from torch_geometric import EdgeIndex, Index
+from torch_geometric.data import Data, HeteroData
 
 from .._runtime.arrays import Array
 from .._runtime.memory import require_memory
@@ -50,6 +51,11 @@ def as_tensor(value: Any, name: str, *, watched: bool = False) -> Tensor:
 
 @torch.compiler.disable
 def _from_array(value: Any, name: str, copy: bool) -> Tensor:
+    if isinstance(value, (Data, HeteroData)):
+        raise TypeError(
+            f"'{name}' is a {type(value).__name__}. Pass one of its tensors, as in 'data.{name}'. "
+            "The classes in tg_rsf.transforms take the whole object."
+        )
     if np.ma.is_masked(value):
         raise ValueError(f"'{name}' has masked entries. Fill them first, as with '.filled(...)'.")
     try:

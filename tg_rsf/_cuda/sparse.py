@@ -21,7 +21,8 @@ def upload(values: Array, device: torch.device, dtype: DType | type = np.int32) 
     """Copy the values to the device, by default as indices. The result must not be written to."""
     if values.dtype == np.uint32:
         values = values.view(np.int32)
-    return torch.from_numpy(np.ascontiguousarray(values, dtype)).to(device)
+    # CUDA has staged the values when this returns, so the host need not wait for the device.
+    return torch.from_numpy(np.ascontiguousarray(values, dtype)).to(device, non_blocking=True)
 
 
 def upload_column(values: Array, device: torch.device, dtype: DType) -> Tensor:

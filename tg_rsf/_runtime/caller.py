@@ -1,6 +1,7 @@
 """Warnings that point at the user's line, from any depth and from a job's own threads."""
 
 import sys
+import traceback
 import warnings
 from contextvars import Context, ContextVar, copy_context
 from types import FrameType
@@ -47,3 +48,14 @@ def thread_context() -> Context:
     context = copy_context()
     context.run(_HANDED_OVER_AT.set, _caller())
     return context
+
+
+def parameter_after(name: str) -> str | None:
+    """Return the parameter that follows `name` in the public call that the user made, if any."""
+    following = None
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        code = frame.f_code
+        parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+        if name in parameters and str(frame.f_globals.get("__name__")).startswith("tg_rsf."):
+            following = next(iter(parameters[parameters.index(name) + 1 :]), None)
+    return following

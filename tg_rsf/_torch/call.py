@@ -86,8 +86,10 @@ class Call:
     def _prepare(self, x: Tensor, tensors: Tensors) -> GraphCache:
         """Find or build the graph, and make the request. Later passes reuse both."""
         graph = self._graph = self._graph or self._find_graph(len(x), tensors)
+        if self._is_prepared:
+            return graph
         self.seed = int(tensors.seed)
-        if self._is_prepared or tensors.known is not None:
+        if tensors.known is not None:
             return graph
         strength, whole = self.smoothing.strength(len(x), tensors.strength), graph.topology
         if dropout := self.smoothing.dropout:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks.nodes import check_entry_mask, masked_nodes
+from .tags import HOST_OP
 
 
 def _node_mask(ids: Tensor, size: int, name: str) -> Tensor:
@@ -18,6 +19,7 @@ _mask_op = torch.library.custom_op(
     _node_mask,
     mutates_args=(),
     schema="(Tensor ids, SymInt size, str name) -> Tensor",
+    **HOST_OP,
 )
 
 

@@ -15,6 +15,7 @@ from .call import Call, Tensors
 from .options import check_options
 from .slot import GraphSlot
 from .smoothing import Smoothing
+from .tags import HOST_OP
 
 _SYSTEM = "Tensor? edge_index, Tensor? edge_weight, Tensor? strength, Tensor seed, Tensor? token"
 _OPTIONS = (
@@ -95,6 +96,7 @@ def _unflatten(arguments: tuple[Any, ...]) -> tuple[Call, Tensors, bool]:
     "tg_rsf::propagate",
     mutates_args=(),
     schema=f"(Tensor x, {_SYSTEM}, bool adjoint, {_OPTIONS}) -> Tensor",
+    **HOST_OP,
 )
 def _propagate_op(x: Tensor, *arguments: Any) -> Tensor:
     call, tensors, transposed = _unflatten(arguments)
@@ -106,6 +108,7 @@ def _propagate_op(x: Tensor, *arguments: Any) -> Tensor:
     mutates_args=(),
     schema=f"(Tensor grad, Tensor x, {_SYSTEM}, bool wants_weights, {_OPTIONS})"
     " -> (Tensor, Tensor)",
+    **HOST_OP,
 )
 def _gradients_op(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
     call, tensors, wants_weights = _unflatten(arguments)

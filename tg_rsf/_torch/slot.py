@@ -2,8 +2,6 @@
 
 import secrets
 import weakref
-from collections.abc import Hashable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +10,7 @@ from .._checks.edges import Edges, check_edge_count, check_edge_values, check_sy
 from .._problem.cache import GraphCache
 from .._problem.topology import Topology, from_edges
 from .._runtime.executor import Executor, run_job
-from .fingerprint import fingerprint, identity
+from .fingerprint import LastBuilt
 
 # A compiled program can pass only tensors, so it finds a slot here by the number in its token.
 _SLOTS: "weakref.WeakValueDictionary[int, GraphSlot]" = weakref.WeakValueDictionary()
@@ -31,14 +29,6 @@ def build_graph(edges: Edges, directed: bool | None) -> GraphCache:
     return run_job(build, check_edge_count(edges) + (edges.num_nodes or 0))
 
 
-class _Seen(NamedTuple):
-    """What told a graph's tensors from others. `edges` keeps alive those known by their address."""
-
-    key: Hashable
-    graph: GraphCache
-    edges: Edges | None = None
-
-
 class GraphSlot:
     """The place of one prepared graph: a `Graph`'s own, or the last that a layer was given.
 
@@ -46,9 +36,7 @@ class GraphSlot:
     """
 
     def __init__(self, graph: GraphCache | None = None, has_token: bool = True) -> None:
-        self.graph = graph
-        self._by_values: _Seen | None = None
-        self._by_address: _Seen | None = None
+        self._last = LastBuilt(graph)
         self.token: Tensor | None = None
         if has_token:
             number = secrets.randbits(63)
@@ -59,24 +47,17 @@ class GraphSlot:
         return None if token is None else _SLOTS.get(int(token))
 
     @property
+    def graph(self) -> GraphCache | None:
+        return self._last.value
+
+    @property
     def topology(self) -> Topology | None:
         return self.graph.topology if self.graph else None
 
     def clear(self) -> None:
-        self.graph = self._by_values = self._by_address = None
+        self._last.clear()
 
     def fill(self, edges: Edges, directed: bool | None) -> GraphCache:
         """Return the graph of `edges`, which is built anew only if they have changed."""
-        tensors, seen = (edges.edge_index, edges.weight), self._by_address
-        address = *map(identity, tensors), edges.num_nodes, directed
-        if seen and seen.key == address:
-            return seen.graph
-        values, seen = (*map(fingerprint, tensors), edges.num_nodes, directed), self._by_values
-        if seen is None or seen.key != values:
-            # Let go of the old graph before the new one takes its memory.
-            del seen
-            self.clear()
-            seen = self._by_values = _Seen(values, build_graph(edges, directed))
-            self.graph = seen.graph
-        self._by_address = None if edges.edge_index.is_cpu else _Seen(address, seen.graph, edges)
-        return seen.graph
+        tensors, rest = (edges.edge_index, edges.weight), (edges.num_nodes, directed)
+        return self._last.get(tensors, rest, lambda: build_graph(edges, directed))

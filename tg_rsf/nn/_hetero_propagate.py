@@ -1,15 +1,18 @@
 """Smoothing across several types of node and edge."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import Parameter
+from torch_geometric import EdgeIndex
 
 from .._checks.edges import check_num_nodes
 from .._checks.features import as_features
 from .._checks.options import check_flag, check_probability
+from .._checks.tensors import as_tensor
 from .._graph import GraphLike
 from .._jobs.hetero import (
     HeteroGraph,
@@ -22,8 +25,10 @@ from .._jobs.hetero import (
 )
 from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
+from .._torch.fingerprint import LastBuilt
 from .._torch.smoothing import Smoothing, choose_smoothing
 from ._layer import Layer
+from ._relation_masks import RelationMasks
 
 
 @shares_arguments(smooth)
@@ -81,6 +86,7 @@ class RSFHeteroPropagate(Layer):
         progress: bool = True,
     ) -> None:
         super().__init__(cached)
+        self._start_empty()
         self._set_options(num_forests, steps, estimator, tol, directed, seed, progress)
         self.q, self.alpha = q, alpha
         self.add_self_loops, self.dropout = add_self_loops, dropout
@@ -104,6 +110,44 @@ class RSFHeteroPropagate(Layer):
             )
         self._smoothing()
         self._start_parameters()
+
+    def _start_empty(self) -> None:
+        """Set up what the layer holds between calls, but never stores."""
+        self._joined: LastBuilt[HeteroGraph] = LastBuilt()
+        self._masks = RelationMasks()
+
+    def reset_parameters(self) -> None:
+        """Forget the cached graph, redraw the forests for `eval()`, and restart learned values."""
+        super().reset_parameters()
+        self._joined.clear()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        del state["_joined"]
+        return state | {"_modules": {k: m for k, m in self._modules.items() if k != "_masks"}}
+
+    def __setstate__(self, data: dict[str, Any]) -> None:
+        super().__setstate__(data)
+        self._start_empty()
+
+    def _join(
+        self, edges: dict[Relation, tuple[Any, Any]], sizes: dict[str, int | None]
+    ) -> HeteroGraph:
+        """Return the chosen relations as one graph. A cached layer keeps it while they stay."""
+        is_weighted = self.learn_weights or isinstance(self.edge_type, dict)
+        chosen = self._weights() if is_weighted else self.edge_type
+        groups = choose_relations(chosen, list(edges), self.directed)
+        build = partial(HeteroGraph, groups, edges, sizes, self.directed)
+        parts = [part for group in groups for kind in group for part in edges[kind]]
+        if not (self.cached and all(map(_can_be_watched, parts))):
+            return build()
+        tensors = [as_tensor(p, "edge_index") if isinstance(p, Tensor) else None for p in parts]
+        others = [p.sparse_size() if isinstance(p, EdgeIndex) else p for p in parts]
+        numbers = tuple(other for other in others if not isinstance(other, Tensor))
+        rest = *groups.items(), *sizes.items(), numbers, self.directed
+        # Tensors that were made in inference mode could not be used for training later.
+        with torch.inference_mode(False):
+            return self._joined.get(tensors, rest, build)
 
     def _smoothing(self) -> Smoothing:
         dropout = check_probability(self.dropout, "dropout", closed=True) if self.training else 0.0
@@ -154,11 +198,8 @@ class RSFHeteroPropagate(Layer):
                 stated = check_num_nodes(counts.get(kind))
                 sizes[kind] = len(given[kind]) if stated is None and kind in given else stated
 
-        is_weighted = self.learn_weights or isinstance(self.edge_type, dict)
-        chosen = self._weights() if is_weighted else self.edge_type
-        groups = choose_relations(chosen, list(edge_index_dict), self.directed)
         edges = {kind: (index, weights.get(kind)) for kind, index in edge_index_dict.items()}
-        graph = HeteroGraph(groups, edges, sizes, self.directed)
+        graph = self._join(edges, sizes)
         used = {kind: x for kind, x in given.items() if kind in graph.sizes}
         if not used:
             raise ValueError(
@@ -166,9 +207,10 @@ class RSFHeteroPropagate(Layer):
                 f"{list(graph.sizes)}. Pass features for at least one of those."
             )
         features, smoothing = graph.features(used, "x_dict"), self._smoothing()
+        mask = graph.per_edge(self._masks.masks(graph.num_edges)) if self._masks.is_set else None
         with graph.explaining_ids():
             out = smooth_features(
-                features, graph.edge_index, graph.edge_weight, smoothing, self._options()
+                features, graph.edge_index, graph.edge_weight, smoothing, self._options(), mask
             )
         return given | graph.split(out)
 
@@ -182,6 +224,13 @@ class RSFHeteroPropagate(Layer):
             dropout=0.0,
             cached=False,
         )
+
+
+def _can_be_watched(value: Any) -> bool:
+    """Whether a change to these edges or weights could be noticed without building the graph."""
+    if isinstance(value, Tensor):
+        return value.layout == torch.strided and not value.requires_grad
+    return value is None or isinstance(value, (int, float))
 
 
 def _check_dictionaries(x: Any, edges: Any, weights: Any, counts: Any) -> None:

@@ -17,7 +17,7 @@ from .._jobs.labels import (
     seed_scores,
 )
 from .._torch.masks import as_entry_mask
-from ._transform import DEFAULT_WEIGHT, Transform, View, write_nodes
+from ._transform import DEFAULT_WEIGHT, Transform, View, warn_of_unused_edge_attr, write_nodes
 
 
 class HeteroView:
@@ -36,6 +36,8 @@ class HeteroView:
                 f"'edge_weight' names the attribute '{name}', which all of {list(used)} lack. "
                 f"Name one of {sorted({key for store in used.values() for key in store})}."
             )
+        for store in used.values():
+            warn_of_unused_edge_attr(store, name)
         nodes = dict(data.node_items())
         self.graph = HeteroGraph(
             groups,

@@ -12,6 +12,7 @@ from torch_geometric.transforms import BaseTransform
 from .._checks.features import as_features
 from .._jobs.hetero import Features, check_edge_type
 from .._jobs.labels import known_entries, seed_scores
+from .._runtime.caller import warn
 from .._torch.attributes import SamplingOptions
 from .._torch.masks import as_entry_mask
 
@@ -50,6 +51,7 @@ class View:
             weight != DEFAULT_WEIGHT or (weight in edges and key != "adj_t")
         ):
             self.edge_weight = _attribute(edges, weight, "edge_weight")
+        warn_of_unused_edge_attr(edges, weight)
 
     def read(self, key: str, argument: str) -> Any:
         return _attribute(self.nodes, key, argument)
@@ -72,6 +74,18 @@ class View:
 
     def write(self, key: str, value: Tensor) -> None:
         write_nodes(self._data, self._node_type, key, value)
+
+
+def warn_of_unused_edge_attr(store: Any, weight: str | None) -> None:
+    """Warn where the edges will count as unweighted, though `edge_attr` looks like weights."""
+    if weight != DEFAULT_WEIGHT or weight in store or "edge_index" not in store:
+        return
+    if getattr(store.get("edge_attr"), "shape", (0, 0))[1:] in ((), (1,)):
+        warn(
+            "The data has one number for each edge in 'edge_attr', as GDC writes its weights, but "
+            "no 'edge_weight', so all edges count alike. Pass edge_weight=\"edge_attr\" to use "
+            "those numbers as weights, or edge_weight=None to ignore them."
+        )
 
 
 def write_nodes(data: Any, node_type: str | None, key: str, value: Tensor) -> None:

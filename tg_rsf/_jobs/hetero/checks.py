@@ -15,6 +15,7 @@ from ..._checks.limits import MAX_MAGNITUDE
 from ..._checks.matrices import is_sparse_matrix, matrix_entries, refuse_weights_beside_matrix
 from ..._checks.options import check_real
 from ..._checks.tensors import to_array
+from ..._graph import Graph
 from ..._runtime.caller import warn
 
 Relation = tuple[str, str, str]
@@ -173,10 +174,18 @@ def as_relation_edges(edge_index: Any, edge_weight: Any) -> RelationEdges:
     elif is_sparse_matrix(edge_index):
         refuse_weights_beside_matrix(edge_weight)
         edge_index, edge_weight, shape = matrix_entries(edge_index)
-    index = as_edges(edge_index, None, None).edge_index
+    elif isinstance(edge_index, Graph):
+        raise TypeError(
+            "'edge_index' is a Graph, which cannot be joined to others. Pass its edges."
+        )
+    index, own_weight, size = as_edges(edge_index, None, None)
+    if size is not None:
+        # It was a square matrix or a NetworkX graph.
+        refuse_weights_beside_matrix(edge_weight, is_sparse=False)
+        edge_weight, shape = own_weight, (size, size)
     check_ids(to_array(index), "edge_index", None)
     if isinstance(edge_weight, numbers.Real):
-        edge_weight = torch.tensor(edge_weight, dtype=torch.float64)
+        edge_weight = torch.tensor(edge_weight, dtype=torch.float64, device="cpu")
     if isinstance(edge_weight, Tensor) and edge_weight.numel() == 1:
         edge_weight = edge_weight.reshape(1).expand(index.size(1))
     weight = as_edges(index, edge_weight, None).weight

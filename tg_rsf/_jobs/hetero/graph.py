@@ -62,6 +62,7 @@ class HeteroGraph:
             check_both_ways(checked)
         elif not directed:
             warn_of_unnamed_twins({g[0]: checked[g[0]] for g in groups if len(g) == 1})
+        self.num_edges = {kind: edges.edge_index.size(1) for kind, edges in checked.items()}
         self.sizes = _count_nodes(checked, sizes, least_sizes or {})
         self.num_nodes = sum(self.sizes.values())
         check_num_nodes(self.num_nodes)
@@ -70,11 +71,15 @@ class HeteroGraph:
         self._first = dict(zip(self.sizes, accumulate([0, *self.sizes.values()]), strict=False))
         self._dtypes: dict[str, torch.dtype] = {}
 
+        # The list holds these relations' edges in this order, some of them twice.
+        self._listed: list[Relation] = []
         indices, weights = [], []
         for group, factor in groups.items():
             for relation in group:
                 check_ends(relation, checked[relation], self.sizes)
             index, weight = self._join({kind: checked[kind] for kind in group}, directed)
+            doubled = index.size(1) > sum(self.num_edges[kind] for kind in group)
+            self._listed += group * (1 + doubled)
             indices.append(index)
             weights.append(weight * (factor.cpu().sum() if isinstance(factor, Tensor) else factor))
         self.edge_index, self.edge_weight = torch.cat(indices, 1), torch.cat(weights)
@@ -84,7 +89,8 @@ class HeteroGraph:
     ) -> tuple[Tensor, Tensor]:
         """Return the edges and weights of a relation and of any twin, in the common ids."""
         indices = [
-            edges.edge_index + torch.tensor([[self._first[source]], [self._first[target]]])
+            edges.edge_index
+            + edges.edge_index.new_tensor([[self._first[source]], [self._first[target]]])
             for (source, _, target), edges in group.items()
         ]
         mirrored = len(group) == 2 and torch.equal(indices[0], indices[1].flip(0))
@@ -96,7 +102,7 @@ class HeteroGraph:
             )
         index = torch.cat(indices, 1)
         if not weights:
-            weight = torch.ones(index.size(1), dtype=torch.float64)
+            weight = index.new_ones(index.size(1), dtype=torch.float64)
         else:
             weight = torch.cat(weights * (len(group) // len(weights)))
         source, _, target = next(iter(group))
@@ -117,6 +123,10 @@ class HeteroGraph:
     def _has_reverse(self, index: Tensor) -> Tensor:
         pairs, reverses = (a * self.num_nodes + b for a, b in (index, index.flip(0)))
         return torch.isin(reverses, pairs)
+
+    def per_edge(self, values: Mapping[Relation, Tensor]) -> Tensor:
+        """Bring one value for each edge of each relation into the order of `edge_index`."""
+        return torch.cat([values[relation].cpu() for relation in self._listed])
 
     def stack(self, values: Mapping[str, Tensor], name: str) -> Tensor:
         """Stack the rows of one or more types, with zeros for the other types."""
@@ -143,7 +153,8 @@ class HeteroGraph:
                 checked[kind] = as_features(value, name)
         self._dtypes = {kind: value.dtype for kind, value in checked.items()}
         x = self.stack(checked, name)
-        given = torch.cat([torch.full((n,), kind in values) for kind, n in self.sizes.items()])
+        flags = [torch.full((n,), kind in values, device="cpu") for kind, n in self.sizes.items()]
+        given = torch.cat(flags)
         return Features(x, None if given.all() else given)
 
     def split(self, rows: Tensor) -> dict[str, Tensor]:

@@ -15,6 +15,7 @@ from ..._checks.tensors import to_array
 from ..._graph import Graph, GraphLike
 from ..._runtime.arrays import Array
 from ..._runtime.memory import require_memory
+from ..._torch.tags import HOST_OP
 from .checks import (
     as_labels,
     check_num_classes,
@@ -80,6 +81,7 @@ _matrix_op = torch.library.custom_op(
     _checked_matrix,
     mutates_args=(),
     schema="(Tensor labels, Tensor? mask, SymInt size, SymInt? num_classes) -> Tensor",
+    **HOST_OP,
 )
 
 

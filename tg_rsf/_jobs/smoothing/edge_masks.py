@@ -23,8 +23,12 @@ def propagate_masked(
     mask: Tensor,
     smoothing: Smoothing,
     options: Options,
+    relays: Tensor | None = None,
 ) -> Tensor:
-    """As `propagate`, with each edge's message scaled by its entry of `mask`."""
+    """As `propagate`, with each edge's message scaled by its entry of `mask`.
+
+    Under `alpha`, the nodes that `relays` flags never teleport.
+    """
     edges = _masked_edges(edge_index, edge_weight, mask, len(x), options.directed)
     directed = bool(options.directed)
     # The masked weights change at every step, so there is no graph worth keeping.
@@ -33,7 +37,7 @@ def propagate_masked(
         # Nothing is normalised. The mean of the two directions lets their masks act together.
         weight = mask if edges.weight is None else mask * edges.weight
         return propagate(x, edges.edge_index, weight, smoothing, options)
-    system = _mask_after_normalising(x, edges, mask, smoothing, directed)
+    system = _mask_after_normalising(x, edges, mask, smoothing, directed, relays)
     work = options.estimator and replace(options.estimator, estimator=None)
     options = replace(options, estimator=work, directed=True)
     out = propagate(system.x, system.edge_index, system.edge_weight, Smoothing(system.q), options)
@@ -66,13 +70,18 @@ class MaskedSystem(NamedTuple):
 
 
 def _mask_after_normalising(
-    x: Tensor, edges: Edges, mask: Tensor, smoothing: Smoothing, directed: bool
+    x: Tensor,
+    edges: Edges,
+    mask: Tensor,
+    smoothing: Smoothing,
+    directed: bool,
+    relays: Tensor | None,
 ) -> MaskedSystem:
     """Recast z = αx + (1 - α) (S ∘ mask) z, where S is normalised by the unmasked degrees.
 
     The weight that the mask takes from a node's edges joins its q, and there absorbs at zero.
     """
-    learned, size = smoothing.tensor, len(x)
+    size, column = len(x), (len(x),) + (1,) * (x.dim() - 1)
     check_alpha(smoothing.value)
     if not ((mask >= 0) & (mask <= 1)).all():
         raise ValueError(
@@ -84,12 +93,14 @@ def _mask_after_normalising(
     index = edges.edge_index.to(x.device, torch.int64)
     mask = mask.to(x.device, dtype)
     weight = torch.ones_like(mask) if edges.weight is None else edges.weight.to(mask)
-    alpha = smoothing.value if learned is None else learned.to(mask).reshape(())
+    alpha = torch.as_tensor(smoothing.value, dtype=dtype, device=x.device).reshape(1).expand(size)
+    if relays is not None:
+        alpha = alpha.masked_fill(relays.to(x.device), 0)
     if not directed:
         index, weight, mask = _both_ways(index, weight, mask, size)
 
     def into_nodes(values: Tensor) -> Tensor:
-        return scatter(values, index[1], dim_size=size).view((size,) + (1,) * (x.dim() - 1))
+        return scatter(values, index[1], dim_size=size).view(column)
 
     degree, is_loop = into_nodes(weight), index[0] == index[1]
     if smoothing.add_self_loops:
@@ -97,10 +108,10 @@ def _mask_after_normalising(
         degree, mask = degree + (into_nodes(weight * is_loop) == 0), mask.masked_fill(is_loop, 1)
     attached = degree > 0
     degree = degree.where(attached, 1)
+    kept, alpha = (1 - alpha[index[1]]) * weight * mask, alpha.reshape(column)
     q = alpha * degree + (1 - alpha) * into_nodes(weight * (1 - mask))
     scale, x = degree**smoothing.exponent, x.to(dtype)
-    source = attached * (alpha * degree / q / scale) * x
-    kept = (1 - alpha) * weight * mask
+    source = attached * (alpha * degree / q.where(q > 0, 1) / scale) * x
     return MaskedSystem(source, index, kept, q.flatten(), attached * scale, ~attached * x * alpha)
 
 
