@@ -1,0 +1,286 @@
+"""Every public entry point in one form: how to build it, call it, and what it should give."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from reference import dense_operator
+from torch_geometric.data import Data, HeteroData
+
+import tg_rsf
+from tg_rsf import loader, nn, transforms
+
+ALPHA, Q = 0.2, 0.5
+LINK = ("node", "links", "node")
+
+
+class Inputs(NamedTuple):
+    edge_index: Any
+    edge_weight: Any
+    x: Any
+    y: Any
+    mask: Any
+
+    @property
+    def edges(self):
+        return self.edge_index, self.edge_weight
+
+    def data(self):
+        fields = self._replace(mask=None)._asdict()
+        if getattr(self.edge_index, "layout", torch.strided) != torch.strided:
+            fields["adj_t"] = fields.pop("edge_index")
+        return Data(**fields, train_mask=self.mask, num_nodes=len(self.y))
+
+
+class Entry(NamedTuple):
+    """`call(f, inputs)` gives a tensor, from the public function or an instance of the class.
+
+    `truth(matrix, inputs)` is what dense algebra gives, to within the relative error `limit`.
+    `reads` names the inputs that it takes besides the graph.
+    """
+
+    public: Callable
+    options: dict
+    call: Callable
+    truth: Callable | None = None
+    reads: str = ""
+    limit: float = 0.03
+
+    @property
+    def parameters(self):
+        return inspect.signature(self.public).parameters
+
+    def build(self, inputs, **options):
+        """Return the function or the object, with those of the options that it has."""
+        options = {"seed": 0, "num_nodes": len(inputs.y), **self.options, **options}
+        options = {name: value for name, value in options.items() if name in self.parameters}
+        if not inspect.isclass(self.public):
+            return lambda *given, **named: self.public(*given, **named, **options)
+        if "edge_index" in self.parameters:
+            return self.public(*inputs.edges, **options)
+        if "data" in self.parameters:
+            return self.public(inputs.data(), input_nodes=inputs.mask, batch_size=999, **options)
+        return self.public(**options)
+
+    def run(self, inputs, **options):
+        return self.call(self.build(inputs, **options), inputs)
+
+
+def smoothed(matrix, i):
+    return dense_operator(matrix, alpha=ALPHA) @ i.x
+
+
+def two_hops(matrix, i):
+    step = 2 * torch.eye(len(matrix)) - dense_operator(matrix, alpha=0.5).inverse()
+    return step @ step @ i.x
+
+
+def harmonic(matrix, i):
+    # A trace of q leaves zeros where no known value reaches.
+    laplacian = torch.diag(matrix.sum(1) + 1e-14) - matrix
+    system = torch.where(i.mask[:, None], torch.eye(len(matrix)), laplacian)
+    return torch.linalg.solve(system, i.x * i.mask[:, None])
+
+
+def one_hot(i):
+    return torch.eye(3, dtype=torch.float64)[i.y] * i.mask[:, None]
+
+
+def spread(matrix, scores):
+    return dense_operator(matrix, alpha=ALPHA, add_self_loops=False) @ scores
+
+
+def label_scores(matrix, i):
+    return spread(matrix, one_hot(i))
+
+
+def corrected_and_smoothed(matrix, i):
+    error = one_hot(i) - i.x * i.mask[:, None]
+    spread_error = spread(matrix, error)
+    scale = error.abs().sum() / i.mask.sum() / spread_error.abs().sum(1, keepdim=True)
+    corrected = i.x + scale.where(scale <= 1000, 1) * spread_error
+    return spread(matrix, torch.where(i.mask[:, None], one_hot(i), corrected))
+
+
+def resistances(matrix, i):
+    inverse, (a, b) = dense_operator(matrix, q=Q) / Q, i.edge_index
+    return inverse[a, a] + inverse[b, b] - 2 * inverse[a, b]
+
+
+def personalised(matrix, i):
+    """Each masked node's PageRank. A walk at a dead end starts again."""
+    moves = torch.nn.functional.normalize(matrix.T, p=1, dim=1, eps=1e-300)
+    visits = (torch.eye(len(matrix)) - (1 - ALPHA) * moves).inverse()[i.mask]
+    return visits / visits.sum(1, keepdim=True)
+
+
+def as_dense(index, weight, i):
+    size = len(i.y)
+    return weight.new_zeros(size, size).index_put(tuple(index), weight, accumulate=True)
+
+
+def pagerank_rows(f, i):
+    rows = as_dense(*f(*i.edges, sources=i.mask), i)
+    return rows[rows.any(1)]
+
+
+def root_shares(f, i):
+    roots = f(*i.edges).root.long()
+    return (roots[..., None] == torch.arange(len(i.y), device=roots.device)).double().mean(0)
+
+
+def rewired(transform, i, key):
+    data = transform(i.data())
+    if "adj_t" in data:
+        return data.adj_t.to_dense().T
+    return as_dense(data.edge_index, data[key].flatten(), i)
+
+
+def first_batch(batches, i):
+    batch = next(iter(batches))
+    return batch.x.new_zeros(batch.batch_size, 3).index_add(
+        0,
+        batch.edge_index[1],
+        batch.edge_weight[:, None].to(batch.x) * batch.x[batch.edge_index[0]],
+    )
+
+
+def several_types(transform, i):
+    data = HeteroData({LINK: {"edge_index": i.edge_index, "edge_weight": i.edge_weight}})
+    data["node"].x, data["node"].num_nodes = i.x, len(i.y)
+    return transform(data)["node"].x
+
+
+def on_features(f, i):
+    return f(i.x, *i.edges)
+
+
+def on_labels(f, i):
+    return f(i.y, i.edge_index, i.mask, i.edge_weight)
+
+
+def writes(key):
+    return lambda transform, i: transform(i.data())[key]
+
+
+SMOOTHING, LABELS = {"alpha": ALPHA}, {"alpha": 1 - ALPHA}
+
+ENTRIES = {
+    "smooth": Entry(tg_rsf.smooth, SMOOTHING, on_features, smoothed, "x"),
+    "exact": Entry(tg_rsf.exact, SMOOTHING, on_features, smoothed, "x"),
+    "estimate": Entry(
+        tg_rsf.estimate, SMOOTHING, lambda f, i: on_features(f, i).value, smoothed, "x"
+    ),
+    "Smoother": Entry(tg_rsf.Smoother, SMOOTHING, lambda f, i: f(i.x), smoothed, "x"),
+    "diffuse": Entry(tg_rsf.diffuse, {"hops": 2}, on_features, two_hops, "x"),
+    "interpolate": Entry(
+        tg_rsf.interpolate,
+        {"fill_value": 0.0},
+        lambda f, i: f(i.x, i.mask, *i.edges),
+        harmonic,
+        "x mask",
+    ),
+    "diagonal": Entry(
+        tg_rsf.diagonal,
+        {"q": Q},
+        lambda f, i: f(*i.edges).value,
+        lambda matrix, i: dense_operator(matrix, q=Q).diagonal(),
+        limit=0.1,
+    ),
+    "trace": Entry(
+        tg_rsf.trace,
+        {"q": Q},
+        lambda f, i: f(*i.edges).value,
+        lambda matrix, i: dense_operator(matrix, q=Q).trace(),
+        limit=0.1,
+    ),
+    "resistance": Entry(
+        tg_rsf.resistance, {"q": Q}, lambda f, i: f(*i.edges).value, resistances, limit=0.15
+    ),
+    "pagerank": Entry(
+        tg_rsf.pagerank, {**SMOOTHING, "eps": 1e-7}, pagerank_rows, personalised, "mask"
+    ),
+    "sample_forests": Entry(
+        tg_rsf.sample_forests,
+        {"q": Q, "num_forests": 2000},
+        root_shares,
+        lambda matrix, i: dense_operator(matrix, q=Q),
+        limit=0.2,
+    ),
+    "sample_rows": Entry(
+        tg_rsf.sample_rows,
+        {**SMOOTHING, "num_samples": 2000},
+        lambda f, i: f(*i.edges, nodes=i.mask).to_dense(),
+        lambda matrix, i: dense_operator(matrix, alpha=ALPHA)[i.mask],
+        "mask",
+        0.1,
+    ),
+    "select_q": Entry(
+        tg_rsf.select_q,
+        {"candidates": [0.1, 1.0, 10.0]},
+        lambda f, i: on_features(f, i).scores,
+        reads="x",
+    ),
+    "nn.RSFPropagate": Entry(nn.RSFPropagate, SMOOTHING, on_features, smoothed, "x"),
+    "nn.RSFHeteroPropagate": Entry(
+        nn.RSFHeteroPropagate,
+        SMOOTHING,
+        lambda f, i: f({"node": i.x}, {LINK: i.edge_index}, {LINK: i.edge_weight})["node"],
+        smoothed,
+        "x",
+    ),
+    "nn.RSFLabelPropagation": Entry(
+        nn.RSFLabelPropagation, LABELS, on_labels, label_scores, "mask"
+    ),
+    "nn.RSFLabelPropagation with keep_labels": Entry(
+        nn.RSFLabelPropagation, {**LABELS, "keep_labels": True}, on_labels, reads="mask"
+    ),
+    "nn.RSFCorrectAndSmooth": Entry(
+        nn.RSFCorrectAndSmooth,
+        {"correction_alpha": 1 - ALPHA, "smoothing_alpha": 1 - ALPHA},
+        lambda f, i: f(i.x, i.y, i.mask, *i.edges),
+        corrected_and_smoothed,
+        "x mask",
+    ),
+    "transforms.RSFPropagate": Entry(
+        transforms.RSFPropagate, SMOOTHING, writes("x"), smoothed, "x"
+    ),
+    "transforms.RSFPropagate over several types": Entry(
+        transforms.RSFPropagate, {**SMOOTHING, "edge_type": "all"}, several_types, smoothed, "x"
+    ),
+    "transforms.Diffuse": Entry(transforms.Diffuse, {"hops": 2}, writes("x"), two_hops, "x"),
+    "transforms.RSFFeaturePropagation": Entry(
+        transforms.RSFFeaturePropagation,
+        {"missing_mask": "train_mask", "fill_value": 0.0},
+        writes("x"),
+        lambda matrix, i: harmonic(matrix, i._replace(mask=~i.mask)),
+        "x mask",
+    ),
+    "transforms.RSFLabelPropagation": Entry(
+        transforms.RSFLabelPropagation, LABELS, writes("y_soft"), label_scores, "mask"
+    ),
+    "transforms.RSFPositionalEncoding": Entry(
+        transforms.RSFPositionalEncoding,
+        {"alpha": [ALPHA]},
+        writes("return_pe"),
+        lambda matrix, i: dense_operator(matrix.T, alpha=ALPHA).diagonal()[:, None],
+        limit=0.1,
+    ),
+    "transforms.RSFSparsify": Entry(
+        transforms.RSFSparsify, {}, lambda f, i: rewired(f, i, "edge_weight")
+    ),
+    "transforms.SparseGDC": Entry(
+        transforms.SparseGDC,
+        {"sparsification_kwargs": {"method": "threshold", "eps": 1e-3}},
+        lambda f, i: rewired(f, i, "edge_attr"),
+    ),
+    "loader.RSFLoader": Entry(
+        loader.RSFLoader,
+        {**SMOOTHING, "num_samples": 2000},
+        first_batch,
+        lambda matrix, i: smoothed(matrix, i)[i.mask],
+        "mask",
+        0.1,
+    ),
+}
