@@ -20,7 +20,7 @@ from tg_rsf._cuda.backend import DeviceMatrix, TorchBackend
 from tg_rsf._cuda.estimator import DeviceEstimator
 from tg_rsf._linalg.backend import Terms
 from tg_rsf._linalg.jacobi import JacobiOperator
-from tg_rsf._linalg.preconditioner import Preconditioner
+from tg_rsf._linalg.preconditioner import Relaxation
 from tg_rsf._linalg.schur import SchurOperator
 from tg_rsf._runtime.arrays import DOUBLE, Csr
 from tg_rsf._runtime.executor import Executor
@@ -286,7 +286,7 @@ def test_a_graph_that_is_used_once_does_not_wait_for_the_garbage_collector(devic
         gc.enable()
 
 
-class Wrapped(Preconditioner):
+class Wrapped(Relaxation):
     """Stands for any preconditioner but a polynomial."""
 
     def __init__(self, inner):

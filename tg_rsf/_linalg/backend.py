@@ -10,7 +10,11 @@ Vector = Any
 
 
 class Terms(NamedTuple):
-    """A step: `factors` times a matrix's product with `current`, and times the three panels."""
+    """The sum that one step computes.
+
+    The four `factors` multiply a matrix's product with `current`, then `current` itself,
+    `previous` and `rhs`.
+    """
 
     current: Panel
     previous: Panel
@@ -35,7 +39,7 @@ class Backend(ABC):
 
     @abstractmethod
     def allocate(self, count: int) -> list[Panel]:
-        """Panels with any contents."""
+        """Return panels with any contents."""
 
     @abstractmethod
     def axpby(self, target: Panel, a: Any, x: Panel, b: Any, y: Panel) -> None:
@@ -43,11 +47,11 @@ class Backend(ABC):
 
     @abstractmethod
     def dot(self, x: Panel, y: Panel, weight: Vector) -> Array:
-        """Each lane's sum of `weight * x * y`."""
+        """Return each lane's sum of `weight * x * y`."""
 
     @abstractmethod
     def largest(self, x: Panel) -> Array:
-        """Each lane's largest magnitude."""
+        """Return each lane's largest magnitude."""
 
     @abstractmethod
     def step(self, matrix: Any, target: Panel, terms: Terms) -> None:
@@ -55,7 +59,7 @@ class Backend(ABC):
 
     @abstractmethod
     def segment_means(self, x: Panel, weight: Vector, segments: Any) -> Any:
-        """A table of each segment's weighted sum of rows, over the segment's total q."""
+        """Return a table of each segment's weighted sum of rows, over the segment's total q."""
 
     @abstractmethod
     def add_segments(self, x: Panel, a: float, weight: Vector, segments: Any, table: Any) -> None:

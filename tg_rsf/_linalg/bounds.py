@@ -3,17 +3,18 @@
 import numpy as np
 
 from .._runtime.arrays import Array, Panel
+from .krylov import Iteration
 from .numba_backend import NumbaBackend
 from .operator import LocalOperator
 
 
 class ErrorBounds:
-    """Errors are 2-norms over all nodes, after the output scale.
+    """Factors that turn a residual into a bound on the error's 2-norm, after the output scale.
 
-    Undirected, the system on all nodes is at least diag(`floor`), and the operator is at least a
-    diagonal whose least entry is `lowest`. So an error's energy is at most its residual's squared
-    norm in `weight`, and a squared error at most `energy_to_error` times that energy. On any graph
-    an error is at most `peak_to_error` times the largest residual on all nodes.
+    `floor` is a diagonal that the operator on all nodes is known to exceed. On an undirected graph
+    an error's energy, e'(Q + L)e, is then at most its residual's squared norm in `weight`. The
+    squared error is at most `energy_to_error` times that energy, and no eigenvalue is below
+    `lowest`. On any graph the error is at most `peak_to_error` times the largest residual.
     """
 
     def __init__(self, operator: LocalOperator, floor: Array) -> None:
@@ -26,16 +27,40 @@ class ErrorBounds:
         self.weight, self.lowest = operator.diagonal / floor, float(floor.min())
 
 
+class EnergyBound:
+    """Follows conjugate gradients on one level with an upper bound on each lane's error energy.
+
+    It is the smaller of the residual's weighted norm and of Gauss-Radau quadrature, whose fixed
+    node lies just below the lowest eigenvalue.
+    """
+
+    def __init__(self, lowest: float) -> None:
+        self._node, self.energy = 0.99 * lowest, np.empty(0)
+        self._radau: Array | float = 1.0 / self._node
+
+    def update(self, step: Iteration) -> Array:
+        """Take in the next step's scalars, and return the bound."""
+        if not self.energy.size:
+            self.energy = step.weighted_square
+            return self.energy
+        # Rounding can undercut the quadrature, which then starts afresh.
+        slack, self._radau = self._radau - step.alpha, np.full(step.rho.size, 1.0 / self._node)
+        np.divide(slack, self._node * slack + step.beta, out=self._radau, where=slack > 0)
+        bound = np.minimum(self._radau * step.rho, step.weighted_square)
+        self.energy = np.where(step.alpha > 0, bound, self.energy)
+        return self.energy
+
+
 class ResultSize:
-    """The norms that `tol` and rounding are relative to. On some of the nodes, they are smaller."""
+    """Measures the norms that `tol` and rounding are relative to.
+
+    A reduced operator sees only some nodes, which gives smaller norms and so errs on the safe side.
+    """
 
     def __init__(self, operator: LocalOperator) -> None:
-        system, components = operator.system, operator.components
-        input_scale, scale = system.scales(operator.transposed)
-        if operator.nodes is not None:
-            input_scale, scale = np.zeros(operator.num_rows), scale[operator.nodes]
-        elif system.boundary is None:
-            input_scale = input_scale * system.inverse_diagonal
+        components, input_scale = operator.components, operator.input_scale
+        _, scale = operator.system.scales(operator.transposed)
+        scale = scale if operator.nodes is None else scale[operator.nodes]
         usable = input_scale > 1e-100
         self._to_input = np.divide(1.0, input_scale, out=np.zeros(usable.size), where=usable) ** 2
         self._components, self._scale, self._squares = components, scale, scale**2
@@ -51,7 +76,7 @@ class ResultSize:
     def of_result(
         self, backend: NumbaBackend, solution: Panel, means: Array
     ) -> tuple[Array, Array]:
-        """The norms of the result of `solution + means`: less its components' means, and whole."""
+        """Return two norms of `solution + means`, scaled: less its components' means, and whole."""
         square = backend.dot(solution, solution, self._squares)
         sums = backend.segment_sums(solution, self._scale, self._components)
         spread = square - (sums**2 / self._sizes).sum(axis=0)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from .._runtime import tuning
 from .._runtime.arrays import DOUBLE, Array, Panel
 from .._runtime.caller import warn
 from .._runtime.executor import Executor
@@ -18,7 +19,6 @@ from .refinement import refine
 from .setup import Setup
 
 _EPS = float(np.finfo(DOUBLE).eps)
-_SLACK = 0.2
 
 
 class Certificate(ABC):
@@ -29,11 +29,11 @@ class Certificate(ABC):
 
     @abstractmethod
     def bound(self, backend: NumbaBackend, solution: Panel, residual: Panel, spare: Panel) -> Array:
-        """Of each lane's 2-norm."""
+        """Return a bound on the 2-norm of each lane's error. `spare` is overwritten."""
 
 
 class FlowCertificate(Certificate):
-    """For an undirected graph, from a flow f that carries the residual to the ground.
+    """Bounds the error on an undirected graph by a flow f that carries the residual to the ground.
 
     The error's energy is at most Σ f² / w, by Thomson's principle. No entry of the error exceeds
     Σ |f| / w, which holds whatever the scale of a node's weights.
@@ -41,10 +41,8 @@ class FlowCertificate(Certificate):
 
     def __init__(self, setup: Setup, transposed: bool, executor: Executor) -> None:
         self._system = system = setup.grounded
-        self.operator, self.factor = (
-            DifferenceOperator(setup.system, system),
-            setup.factor(executor),
-        )
+        self.operator = DifferenceOperator(setup.system, system)
+        self.factor = setup.factor(executor)
         assert system.forest is not None
         self._forest = order, parent, link = system.forest
         scale = setup.system.scales(transposed)[1] * system.free
@@ -56,7 +54,7 @@ class FlowCertificate(Certificate):
         self._energy_to_error = float((scale * sums).max())
         self._peak_to_error, self._direct = float(np.linalg.norm(scale)), None
         if (ground := np.where(system.free, system.ground, 1.0)).min() > 1e-200:
-            # Each node's own edge to the ground is another way.
+            # Sending each node's residual along its own edge to the ground is another such flow.
             self._direct = system.diagonal * (system.diagonal / ground)
             self._energy_to_error = min(self._energy_to_error, float((scale**2 / ground).max()))
 
@@ -70,7 +68,7 @@ class FlowCertificate(Certificate):
 
 
 class WalkCertificate(Certificate):
-    """For a directed graph: a node's error is at most its walk's length times the top residual.
+    """Bounds a node's error on a directed graph by its walk's length times the largest residual.
 
     Rounding leaves a residual too, so walks that are too long for `tol` are cut short at random.
     Those count as ending at the component's mean, and a warning counts the nodes that this moves.
@@ -105,26 +103,32 @@ class WalkCertificate(Certificate):
         self._peak_to_error = float(np.linalg.norm(scale * lengths))
 
     def _peak(self, backend: NumbaBackend, solution: Panel, residual: Panel, spare: Panel) -> Array:
+        """Return the largest residual at a free node, plus what rounding may hide of it."""
         backend.over_rows(sweeps.weigh_rows, spare, residual, self._free)
         values = solution["lanes"]
         size = backend.largest(solution) if self.operator.transposed else np.ptp(values, axis=0)
         return backend.largest(spare) + _EPS * size
 
     def _walk_lengths(self, executor: Executor, most: float) -> Array | None:
+        """Return upper bounds on the walks' lengths, or `None` if one may exceed `most`."""
         backend = NumbaBackend(self._free.size, DOUBLE, 1, executor)
         panels, peak = Iterates(*backend.allocate(3)), np.ones(1)
         panels.rhs["lanes"][:, 0], panels.first["lanes"] = self._free, 0.0
-        # The factors understate every walk, so what they find too long is so.
+        # The factors understate every walk, so a walk that they find too long really is.
         self.factor.solve(backend, panels.second, panels.rhs, self.operator.transposed)
         if not backend.largest(panels.second)[0] < most:
             return None
 
         def judge(residual: Panel, spare: Panel) -> tuple[Array, Array]:
             peak[:] = self._peak(backend, panels.first, residual, spare)
-            return peak, np.full(1, _SLACK)
+            return peak, np.full(1, tuning.SLACK_OF_LENGTHS)
 
         refine(self.operator, backend, self.factor, panels, judge, 1e-3, self._limit)
-        return panels.first["lanes"][:, 0] / (1.0 - peak[0]) if peak[0] <= _SLACK else None
+        return (
+            panels.first["lanes"][:, 0] / (1.0 - peak[0])
+            if peak[0] <= tuning.SLACK_OF_LENGTHS
+            else None
+        )
 
     def bound(self, backend: NumbaBackend, solution: Panel, residual: Panel, spare: Panel) -> Array:
         return self._peak(backend, solution, residual, spare) * self._peak_to_error

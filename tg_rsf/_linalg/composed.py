@@ -13,7 +13,7 @@ from .operator import LinearOperator
 
 
 class DifferenceOperator(LinearOperator):
-    """A system's operator, whose rounding follows the values' differences and not their size."""
+    """A system's operator as Σ w (z_j - z_i), so that a large common value adds no rounding."""
 
     def __init__(self, system: System, grounded: Grounded) -> None:
         self._matrix, self.diagonal, free = grounded.matrix, grounded.diagonal, grounded.free
@@ -42,8 +42,9 @@ class ShiftedOperator(LinearOperator):
 
 
 class PreconditionedOperator(LinearOperator):
-    """B A, for B a factor's inverse times `damping`. It serves the one backend that it is given."""
+    """B A, where B is a factor's inverse times `damping`. It has a panel, and so one backend."""
 
+    # The product of two symmetric matrices is not symmetric.
     directed = True
 
     def __init__(
@@ -61,7 +62,7 @@ class PreconditionedOperator(LinearOperator):
     def step(self, backend: NumbaBackend, target: Panel, terms: Terms) -> None:
         current, previous, rhs, (of_product, of_current, of_previous, of_rhs) = terms
         scratch = self._scratch
-        self._inner.step(backend, scratch, Terms(current, current, current, (-1.0, 1.0, 0.0, 0.0)))
+        self._inner.multiply(backend, scratch, current)
         self.precondition(backend, scratch, scratch)
         backend.axpby(scratch, -of_product, scratch, of_product + of_current, current)
         backend.axpby(target, of_previous, previous, of_rhs, rhs)

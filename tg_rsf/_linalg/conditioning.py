@@ -5,14 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.system import System
+from .._runtime import tuning
 from .._runtime.arrays import DOUBLE, SINGLE, Array, DType
 from .backend import Backend
-from .krylov import KrylovPanels, conjugate_gradients, reduce_residual
+from .krylov import Iteration, KrylovPanels, conjugate_gradients, reduce_residual
 from .operator import LinearOperator
-
-# A q this far below the mean, by value and by chance of absorption, counts as none.
-_TINY_SHARE = 0.05
-_EVEN = 2 / 3
 
 
 class ConvergenceError(RuntimeError):
@@ -47,7 +44,7 @@ class Summary(NamedTuple):
     def is_even(self) -> bool:
         """Whether no node's walks are much longer than the mean, so that it can stand for all."""
         least = self.least_absorption_prob
-        return least > 0 and least * self.mean_walk > _EVEN
+        return least > 0 and least * self.mean_walk > tuning.EVEN_WALKS
 
     @property
     def product_limit(self) -> int:
@@ -74,16 +71,18 @@ def in_single_range(peak: float) -> bool:
 
 
 def has_tiny_q(system: System, mean_absorption_prob: float, mean_q: float) -> bool:
-    """The means are the whole graph's, of which the system may be a block."""
-    rare = system.absorption_prob < _TINY_SHARE * mean_absorption_prob
-    return bool((rare & (system.q < _TINY_SHARE * mean_q)).any())
+    """Whether some q is negligible beside the means of a graph, of which this may be a block."""
+    rare = system.absorption_prob < tuning.NEGLIGIBLE_SHARE * mean_absorption_prob
+    return bool((rare & (system.q < tuning.NEGLIGIBLE_SHARE * mean_q)).any())
 
 
 def summarise(system: System) -> Summary:
     q, diagonal, chance = system.q, system.diagonal, system.absorption_prob
     least, has_known = float(chance.min(initial=1.0)), system.boundary is not None
     mean_walk = float((diagonal / q).sum()) / max(q.size, 1) if least > 1e-200 else np.inf
-    negligible = has_known or (least < _TINY_SHARE and has_tiny_q(system, chance.mean(), q.mean()))
+    negligible = has_known or (
+        least < tuning.NEGLIGIBLE_SHARE and has_tiny_q(system, chance.mean(), q.mean())
+    )
     extremes = float(diagonal.min(initial=1.0)), float(diagonal.max(initial=1.0))
     topology = system.topology
     return Summary(
@@ -96,19 +95,20 @@ def solve_walk_lengths(
     backend: Backend,
     panels: KrylovPanels,
     limit: int,
-    slack: float = 0.2,
-    aim: float = 0.1,
+    slack: float = tuning.SLACK_OF_LENGTHS,
 ) -> Array:
-    """Solve for a right-hand side of ones, to a residual of `slack`, and return its largest."""
+    """Solve for a right-hand side of ones until no residual exceeds `slack`, and return the largest.
+
+    Conjugate gradients aim a little lower, since their own residual may drift from the true one.
+    """
     backend.axpby(panels.solution, 0.0, panels.rhs, 0.0, panels.rhs)
     backend.copy(panels.residual, panels.rhs)
 
-    def settled(_: Array) -> Array:
-        return backend.largest(panels.residual) < aim
+    def settled(_: Iteration) -> Array:
+        return backend.largest(panels.residual) < slack - 0.1
 
     if not operator.directed:
-        arguments = operator.diagonal, 1.0, settled, limit
-        limit -= conjugate_gradients(operator, backend, panels, *arguments)[0]
+        limit -= conjugate_gradients(operator, backend, panels, settled, limit)
     _, peak = reduce_residual(operator, backend, panels, lambda: np.full(1, slack), limit)
     if not (peak.max() <= slack and backend.largest(panels.solution).max() < 1e15):
         raise too_hard_error()
@@ -116,7 +116,7 @@ def solve_walk_lengths(
 
 
 def nearby_lengths(absorbed_in_one: Array, absorbed_in_two: Array) -> Array:
-    """Lengths of walks, judged by the chances that they end within one step and within two.
+    """Estimate the lengths of walks from the chances that they end within one step and within two.
 
     A lone hub has easy neighbours, and so does not count as a hard region.
     """
@@ -124,6 +124,6 @@ def nearby_lengths(absorbed_in_one: Array, absorbed_in_two: Array) -> Array:
 
 
 def length_powers(lengths: Array) -> tuple[Array, Array]:
-    """Two powers whose sums have a ratio that leans towards the long walks."""
+    """Return two powers whose sums have a ratio that leans towards the long walks."""
     squares = lengths * lengths
     return squares * lengths, squares

@@ -4,14 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._problem import csr
 from .._problem.boundary import Boundary
 from .._problem.system import System
 from .._runtime.arrays import DOUBLE, Array, Panel
 from .._runtime.panels import as_panel
 from .backend import Terms
+from .grounded import Grounded
 from .jacobi import JacobiOperator
-from .numba_backend import NumbaBackend, ScaledMatrix
+from .numba_backend import NumbaBackend, ScaledMatrix, row_sums
 from .operator import Columns, Iterates, LocalOperator
+
+
+class SeveralMasksError(Exception):
+    """The system is hard, and one factorisation cannot serve columns with different known nodes."""
 
 
 class DirichletOperator(LocalOperator):
@@ -25,6 +31,7 @@ class DirichletOperator(LocalOperator):
         super().__init__(system, transposed)
         self._boundary, masks = boundary, boundary.known.shape[1]
         self.width = masks if masks > 1 else None
+        self.free, self.input_scale = boundary.free, system.scales(transposed)[0]
         # Each lane may have a diagonal of its own, so x is divided by it once it is in a panel.
         self._whole = JacobiOperator(
             replace(system, inverse_diagonal=np.ones(self.num_rows)), transposed
@@ -37,6 +44,23 @@ class DirichletOperator(LocalOperator):
             scale=as_panel(scale) if self.width else scale[:, 0]
         )
 
+    def start(self, backend: NumbaBackend, solution: Panel, rhs: Panel) -> bool:
+        # The known rows must start out right, as the operator is symmetric on the others alone.
+        np.multiply(rhs["lanes"], self._boundary.known, out=solution["lanes"])
+        return False
+
+    def grounded(self) -> Grounded:
+        """Count edges from known nodes as edges to the ground, and drop those from stranded ones."""
+        if self.width:
+            raise SeveralMasksError
+        boundary, topology, free = self._boundary, self.system.topology, self.free[:, 0]
+        matrix, known = topology.matrix, boundary.known[:, 0].astype(float)
+        ground = free * (self.q + row_sums(matrix, matrix.indptr[1:], known, topology.locality))
+        if self.directed and boundary.stranded.any():
+            live = ~boundary.stranded[matrix.indices, 0]
+            matrix = matrix._replace(weights=csr.with_weights(matrix).weights * live)
+        return Grounded(matrix, free, ground, free * boundary.diagonal[:, 0])
+
     def transpose(self) -> "DirichletOperator":
         return DirichletOperator(self.system, self._boundary, not self.transposed)
 
@@ -47,7 +71,7 @@ class DirichletOperator(LocalOperator):
         return backend.multiply(self._matrix, target, x, self.diagonal)
 
     def rhs_means(self, backend: NumbaBackend, rhs: Panel) -> Array:
-        """The mean of the known values, where the map keeps constants."""
+        """Return the mean of the known values if the map keeps constants, and otherwise zero."""
         if self.transposed or self.system.teleport:
             return np.zeros((self.components.mass.size, backend.width))
         counts = np.stack([*map(self.system.sum_components, self._boundary.known.T)], axis=1)

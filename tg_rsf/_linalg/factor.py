@@ -1,30 +1,30 @@
 """A multilevel approximate factorisation, whose cost does not grow as the system gets harder."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._problem import csr
 from .._problem.kernels import ordering
+from .._runtime import tuning
 from .._runtime.arrays import Array, Csr, Panel
 from .._runtime.executor import Executor
 from .._runtime.panels import as_panel
 from .grounded import Grounded
 from .kernels import cholesky, incomplete_lu, sweeps
 from .numba_backend import EMPTY, NumbaBackend
+from .preconditioner import Preconditioner
 
-# A level takes its nodes from this share of those left, by their degrees.
-_CANDIDATES = 0.2
-# What the directed factorisation drops: see `incomplete_lu.factor_rows`.
-_LIMITS = 1e-3, 12
 _ROWS_BETWEEN_CHECKS = 1 << 16
 
 
-class Factor(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Factor(Preconditioner):
     """Q + L ≈ (I - lower) diag(pivots) (I - upper), with rows in `order`.
 
-    On an undirected graph there is no `lower`, which is the transpose of `upper`.
+    On an undirected graph there is no `lower`, as it would be the transpose of `upper`.
+    `diagonal` is the one that the operator divides by.
     """
 
     order: Array
@@ -37,22 +37,25 @@ class Factor(NamedTuple):
     def num_entries(self) -> int:
         return self.upper.indices.size + (self.lower or self.upper).indices.size
 
-    def solve(self, backend: NumbaBackend, target: Panel, rhs: Panel, transposed: bool) -> None:
+    def solve(
+        self, backend: NumbaBackend, target: Panel, rhs: Panel, transposed: bool = False
+    ) -> Panel:
         """Apply the approximate inverse of the Jacobi-scaled operator. `target` may be `rhs`."""
-        order, scale, upper, lower, diagonal = self
-        backend.over_rows(sweeps.weigh_rows, target, rhs, diagonal)
-        if lower is not None and not transposed:
+        order, scale, upper, lower = self.order, self.inverse_pivots, self.upper, self.lower
+        backend.over_rows(sweeps.weigh_rows, target, rhs, self.diagonal)
+        if lower is None:
+            sweeps.scatter(upper, order, scale, False, target)
+            sweeps.gather(upper, order, EMPTY, True, target)
+        elif transposed:
+            sweeps.scatter(upper, order, scale, False, target)
+            sweeps.scatter(lower, order, EMPTY, True, target)
+        else:
             sweeps.gather(lower, order, EMPTY, False, target)
             sweeps.gather(upper, order, scale, True, target)
-            return
-        sweeps.scatter(upper, order, scale, False, target)
-        if lower is None:
-            sweeps.gather(upper, order, EMPTY, True, target)
-        else:
-            sweeps.scatter(lower, order, EMPTY, True, target)
+        return target
 
     def white_noise(self) -> Array:
-        """A fixed right-hand side that excites all modes of an undirected system about equally."""
+        """Return a fixed right-hand side that excites all modes of an undirected system alike."""
         noise = np.random.default_rng(0).standard_normal(self.order.size)
         noise /= np.sqrt(self.inverse_pivots)
         shares = self.upper.weights * np.repeat(noise, np.diff(self.upper.indptr))
@@ -61,7 +64,7 @@ class Factor(NamedTuple):
         return out
 
     def draws_per_forest(self) -> float:
-        """Roughly the arrows that Wilson's algorithm draws, Σ t_i G_ii, and rather more."""
+        """Estimate, on the high side, the arrows that Wilson's algorithm draws: Σ M_ii (M⁻¹)_ii."""
         volume = as_panel(self.diagonal[:, None].copy())
         if self.lower is None:
             sweeps.scatter(self.upper, self.order, EMPTY, False, volume)
@@ -72,6 +75,7 @@ class Factor(NamedTuple):
 
 
 def factorise(system: Grounded, directed: bool, executor: Executor) -> Factor:
+    """Return an approximate Cholesky factor, or on a directed graph an incomplete LU."""
     if directed:
         return _incomplete_lu(system, executor)
     order, pivots, rows, levels = _cholesky(
@@ -84,7 +88,7 @@ def factorise(system: Grounded, directed: bool, executor: Executor) -> Factor:
 
 
 def _local_turns(rows: Csr, order: Array, levels: list[int], num_nodes: int) -> Array:
-    """An order of the rows that does all it can in one stretch of nodes, while that is cached.
+    """Order the rows so that a solve does all it can in one stretch of nodes while that is cached.
 
     Rows of one level do not wait for each other, and go by length, which the processor predicts.
     """
@@ -116,7 +120,10 @@ def _trimmed(factor: Csr) -> Csr:
 def _cholesky(
     matrix: Csr, free: Array, ground: Array, executor: Executor
 ) -> tuple[Array, Array, Csr, list[int]]:
-    """Each level eliminates nodes of low degree with no edge between them, up to its end."""
+    """Eliminate all nodes in levels, each of nodes of low degree with no edge between them.
+
+    Return the order of elimination, the pivots, the factor's rows, and where each level ends.
+    """
     left, entries = np.flatnonzero(free).astype(np.uint32), matrix.indices.size
     pool = csr.allocate(0, 2 * (entries + 2 * free.size) + 1, True)
     nodes = np.empty((free.size, cholesky.FIELDS), np.uint32)
@@ -127,13 +134,15 @@ def _cholesky(
     ends, done = [0], 0
     while (left := left[: cholesky.drop_gone(nodes, left, degrees)]).size:
         executor.check()
-        most = int(np.searchsorted(degrees.cumsum(), _CANDIDATES * left.size))
+        most = int(np.searchsorted(degrees.cumsum(), tuning.CANDIDATES_FOR_A_LEVEL * left.size))
         if most == degrees.size - 1:
             most = int(np.median(nodes[left, cholesky.DEGREE])) + 1
         level, room = len(ends), 1
+        # The kernel stops when it runs out of memory, and says how much more it needs.
         while room:
-            state = ground, factor, order, pivots, done
-            done, room = cholesky.eliminate_level(rows, left, level, most, *state)
+            done, room = cholesky.eliminate_level(
+                rows, left, level, most, ground, factor, order, pivots, done
+            )
             if room and int(factor.indptr[done]) + room > factor.indices.size:
                 factor = _grown(factor, room)
             if room and rows.used[0] + room > rows.indices.size:
@@ -145,7 +154,10 @@ def _cholesky(
 
 
 def _incomplete_lu(system: Grounded, executor: Executor) -> Factor:
-    """Strong components go upstream first, which is exact between them; within one, low degrees."""
+    """Factorise with the strong components upstream first, which is exact between them.
+
+    Within a component the order is that of the undirected factorisation.
+    """
     matrix, size = system.matrix, system.free.size
     # SciPy numbers a component after all those that its rows lead to.
     component = connected_components(csr.to_scipy(matrix), connection="strong")[1]
@@ -163,7 +175,7 @@ def _incomplete_lu(system: Grounded, executor: Executor) -> Factor:
         executor.check()
         end = min(done + _ROWS_BETWEEN_CHECKS, order.size)
         state = ground, lower, upper, pivots, row
-        done = incomplete_lu.factor_rows(matrix, order, rank, *state, _LIMITS, done, end)
+        done = incomplete_lu.factor_rows(matrix, order, rank, *state, tuning.LU_DROPS, done, end)
         if done < end:
             lower, upper = _grown(lower, 256), _grown(upper, 256)
     return Factor(order, 1.0 / pivots, _trimmed(upper), _trimmed(lower), system.diagonal)

@@ -5,17 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem import csr
-from .._problem.system import System
+from .._runtime import tuning
 from .._runtime.arrays import Array, Csr
 from .kernels import flows
-from .numba_backend import row_sums
-
-# An edge this much heavier than its ends' way to the ground makes them equal to within rounding.
-_MOST_CONTRAST = 1e13
-
-
-class SeveralMasksError(Exception):
-    """The system is hard, and one factorisation cannot serve columns with different known nodes."""
 
 
 class Forest(NamedTuple):
@@ -27,7 +19,7 @@ class Forest(NamedTuple):
 
 
 class Grounded(NamedTuple):
-    """`ground` is q plus the weights from known nodes. Only the `free` nodes of `matrix` count.
+    """The graph `matrix` on its `free` nodes, whose edges to the ground weigh `ground`.
 
     `diagonal` is the one that the system's operator divides by, and zero at the other nodes.
     """
@@ -36,30 +28,18 @@ class Grounded(NamedTuple):
     free: Array
     ground: Array
     diagonal: Array
-    forest: Forest | None
+    forest: Forest | None = None
 
 
-def ground_system(system: System) -> Grounded:
-    topology, boundary = system.topology, system.boundary
-    matrix, free, ground, diagonal = topology.matrix, system.q >= 0, system.q, system.diagonal
-    if boundary is not None:
-        if boundary.known.shape[1] > 1:
-            raise SeveralMasksError
-        free, known = boundary.free[:, 0], boundary.known[:, 0].astype(float)
-        ground = free * (ground + row_sums(matrix, matrix.indptr[1:], known, topology.locality))
-        diagonal = free * boundary.diagonal[:, 0]
-    if topology.directed:
-        if boundary is not None and boundary.stranded.any():
-            live = ~boundary.stranded[matrix.indices, 0]
-            matrix = matrix._replace(weights=csr.with_weights(matrix).weights * live)
-        return Grounded(matrix, free, ground, diagonal, None)
-
+def with_heavy_forest(system: Grounded) -> Grounded:
+    """Add the spanning forest that bounds an undirected system's error."""
+    matrix, free, ground = system.matrix, system.free, system.ground
     order, parent = np.empty(np.count_nonzero(free), np.uint32), np.zeros(free.size, np.uint32)
     forest = Forest(order, parent, np.ones(free.size))
     flows.heavy_forest(matrix, free, ground, *forest)
-    if forest.link.min(initial=1.0) * _MOST_CONTRAST < diagonal.max(initial=0.0):
+    if forest.link.min(initial=1.0) * tuning.MOST_CONTRAST < system.diagonal.max(initial=0.0):
         matrix, forest = _limit_contrast(matrix, ground, forest)
-    return Grounded(matrix, free, ground, diagonal, forest)
+    return system._replace(matrix=matrix, forest=forest)
 
 
 def _limit_contrast(matrix: Csr, ground: Array, forest: Forest) -> tuple[Csr, Forest]:
@@ -70,7 +50,7 @@ def _limit_contrast(matrix: Csr, ground: Array, forest: Forest) -> tuple[Csr, Fo
     way_out += link
     flows.along_paths(order, parent, way_out, True)
     most = np.full(link.size, np.inf)
-    most[order] = _MOST_CONTRAST * way_out[order]
+    most[order] = tuning.MOST_CONTRAST * way_out[order]
     limits = np.maximum(most[csr.row_of_entries(matrix)], most[matrix.indices])
     weights = np.minimum(csr.with_weights(matrix).weights, limits, out=limits)
     return matrix._replace(weights=weights), Forest(order, parent, np.minimum(link, most))

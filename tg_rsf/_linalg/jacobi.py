@@ -10,7 +10,7 @@ from .operator import Columns, Iterates, LocalOperator
 
 
 class JacobiOperator(LocalOperator):
-    """I - D⁻¹W, with D the diagonal of Q + L. Its scales lead from x, and to the result."""
+    """I - D⁻¹W, with D the diagonal of Q + L. Two scales lead from x and to the result."""
 
     def __init__(self, system: System, transposed: bool = False) -> None:
         super().__init__(system, transposed)

@@ -1,18 +1,18 @@
-"""Krylov iterations, each lane with its own scalars."""
+"""Krylov iterations. Each lane of a panel is a column of its own, with its own scalars."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime import tuning
 from .._runtime.arrays import Array, Panel
 from .backend import Backend, Vector
 from .operator import Iterates, LinearOperator
 from .polynomial import plain_steps
+from .preconditioner import Preconditioner
 
-_FIRST_SPAN = 64
-_LONGEST_FALLBACK = 2048
-_DIVERGED = 1e8
+_IDENTITY = Preconditioner()
 
 
 class KrylovPanels(NamedTuple):
@@ -28,8 +28,22 @@ class KrylovPanels(NamedTuple):
     second_product: Panel = None
 
 
+class Iteration(NamedTuple):
+    """The scalars of one step of conjugate gradients, for each lane.
+
+    `alpha` is the step's length, which is zero at the start and in lanes that have finished.
+    `beta` is the share of the old direction in the new one. `rho` is the residual's inner product
+    with its preconditioned self, and `weighted_square` its squared norm in the caller's weight.
+    """
+
+    alpha: Array
+    beta: Array
+    rho: Array
+    weighted_square: Array
+
+
 def ratio(top: Array, bottom: Array, wanted: Array) -> Array:
-    """A quotient, or zero in the lanes that are finished or have broken down."""
+    """Return a quotient, or zero in the lanes that have finished or have broken down."""
     return np.divide(top, bottom, out=np.zeros(top.size), where=wanted & (np.abs(bottom) > 1e-290))
 
 
@@ -37,46 +51,45 @@ def conjugate_gradients(
     operator: LinearOperator,
     backend: Backend,
     panels: KrylovPanels,
-    weight: Vector,
-    lowest: float,
-    settled: Callable[[Array], Array],
+    settled: Callable[[Iteration], Array | np.bool_],
     limit: int,
-) -> tuple[int, Array]:
-    """Improve a solution, whose residual is given, until every lane has settled.
+    preconditioner: Preconditioner = _IDENTITY,
+    weight: Vector = None,
+) -> int:
+    """Improve the solution, whose residual is given, and return the number of products taken.
 
-    `settled` receives a bound on each error's energy, e'(Q + L)e, which is also returned beside
-    the number of products. It is the residual's squared norm in `weight`, or if smaller,
-    Gauss-Radau quadrature with a node below `lowest`. It holds if the operator is at least
-    diag(diagonal / weight), whose least entry is `lowest`.
+    `settled` is asked at the start and after each step which lanes may stop. A norm in a second
+    `weight` costs no pass of its own, so it is offered to callers that bound the error by one.
     """
     _, solution, residual, direction, product = panels[:5]
-    weights, lowest = (operator.diagonal, weight), 0.99 * lowest
-    backend.copy(direction, residual)
-    square, energy = backend.update_residual(residual, np.zeros(1), direction, weights)
-    radau = np.full_like(square, 1.0 / lowest)
-    active = square > 0
-    for products in range(limit):
-        active &= ~settled(energy)
-        if not active.any():
-            return products, energy
-        curvature = operator.apply(backend, product, direction)
+    weights = operator.diagonal, operator.diagonal if weight is None else weight
+
+    def update_residual(alpha: Array, change: Panel) -> tuple[Panel, Array, Array]:
+        square, weighted_square = backend.update_residual(residual, alpha, change, weights)
+        solved = preconditioner.solve(backend, product, residual)
+        rho = square if solved is residual else backend.dot(residual, solved, operator.diagonal)
+        return solved, rho, weighted_square
+
+    alpha = beta = np.zeros(backend.width)
+    solved, rho, weighted_square = update_residual(alpha, residual)
+    backend.copy(direction, solved)
+    active, products = rho > 0, 0
+    while True:
+        active &= ~settled(Iteration(alpha, beta, rho, weighted_square))
+        if products >= limit or not active.any():
+            return products
+        curvature, products = operator.apply(backend, product, direction), products + 1
         active &= curvature > 0
-        alpha, before = ratio(square, curvature, active), square
-        square, plain = backend.update_residual(residual, alpha, product, weights)
-        beta = ratio(square, before, active)
-        backend.update_solution(solution, alpha, direction, beta, residual)
-        # Rounding can undercut the quadrature, and then the plain bound takes over.
-        slack = radau - alpha
-        radau = np.full_like(square, 1.0 / lowest)
-        np.divide(slack, lowest * slack + beta, out=radau, where=slack > 0)
-        energy = np.where(active, np.minimum(radau * square, plain), energy)
-    return limit, energy
+        alpha, before = ratio(rho, curvature, active), rho
+        solved, rho, weighted_square = update_residual(alpha, product)
+        beta = ratio(rho, before, active)
+        backend.update_solution(solution, alpha, direction, beta, solved)
 
 
 def _bicgstab(
     operator: LinearOperator, backend: Backend, panels: KrylovPanels, goal: Array, limit: int
 ) -> int:
-    """Set the correction to the solution for the residual, until all of that is below `goal`."""
+    """Solve for the residual into `panels.correction`, until no entry left exceeds `goal`."""
     _, _, residual, direction, product, correction, shadow, second = panels
     weight = operator.diagonal
     backend.axpby(correction, 0.0, residual, 0.0, residual)
@@ -86,12 +99,12 @@ def _bicgstab(
     start = peak = backend.largest(residual)
     active = np.ones(backend.width, bool)
     for products in range(0, limit, 2):
-        active &= (peak > goal) & (peak < _DIVERGED * start) & (rho != 0)
+        active &= (peak > goal) & (peak < tuning.DIVERGED * start) & (rho != 0)
         if not active.any():
             return products
         operator.apply(backend, product, direction)
         alpha = ratio(rho, backend.dot(shadow, product, weight), active)
-        active &= np.abs(alpha) < _DIVERGED**2
+        active &= np.abs(alpha) < tuning.DIVERGED**2
         alpha = alpha * active
         backend.axpby(correction, 1.0, correction, alpha, direction)
         backend.axpby(residual, 1.0, residual, -alpha, product)
@@ -116,27 +129,29 @@ def reduce_residual(
 ) -> tuple[int, Array]:
     """Bring the residual's largest entry below `goal()`; return the products and that entry.
 
-    BiCGSTAB is fast but can fail, as on a long cycle. Jacobi's steps, which cannot, then take a
-    turn.
+    BiCGSTAB is fast but can fail, as on a long cycle. So it runs in rounds, and after a round that
+    gains nothing Jacobi's steps take a turn, as they cannot fail.
     """
-    rhs, solution, residual, spare = *panels[:3], panels.shadow
-    span, rounding, used = _FIRST_SPAN, 2 * np.finfo(backend.dtype).eps, 0
+    rhs, solution, residual, spare = panels.rhs, panels.solution, panels.residual, panels.shadow
+    span, rounding, used = tuning.FIRST_BICGSTAB_ROUND, 2 * np.finfo(backend.dtype).eps, 0
     while True:
         operator.residual(backend, residual, solution, rhs)
-        peak = backend.largest(residual)
+        peak, used = backend.largest(residual), used + 1
         target = np.maximum(goal(), rounding * backend.largest(solution))
         open_lanes = peak > target
-        if used >= limit or not open_lanes.any():
+        # A step of BiCGSTAB takes two products, and two residuals follow the round.
+        room = (limit - used - 2) // 2 * 2
+        if room <= 0 or not open_lanes.any():
             return used, peak
         # The goal grows with the solution, so aim no further than a sure gain at first.
         aim = np.where(open_lanes, np.where(target > 0, target / 2, peak / 100), np.inf)
-        used += _bicgstab(operator, backend, panels, aim, min(span, limit - used)) + 2
+        used += _bicgstab(operator, backend, panels, aim, min(span, room)) + 1
         backend.axpby(spare, 1.0, solution, 1.0, panels.correction)
         operator.residual(backend, residual, spare, rhs)
         better = backend.largest(residual) < peak
         backend.axpby(solution, 1.0, solution, better, panels.correction)
-        if (open_lanes & ~better).any() and used < limit:
-            steps = plain_steps(min(4 * span, _LONGEST_FALLBACK, limit - used))
+        if (open_lanes & ~better).any() and used + 1 < limit:
+            steps = plain_steps(min(4 * span, tuning.LONGEST_JACOBI_ROUND, limit - used - 1))
             result, _ = steps.improve(operator, backend, Iterates(rhs, solution, spare), solution)
             backend.copy(solution, result)
             used += steps.num_products

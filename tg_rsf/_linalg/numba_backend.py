@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._runtime import tuning
 from .._runtime.arrays import Array, Csr, DType, Panel, Segments
 from .._runtime.executor import Executor
 from .._runtime.panels import as_panel, new_panels, row_type
@@ -13,7 +14,6 @@ from .backend import Backend, Correction, Terms
 from .kernels import steps, transfer, trees, vectors
 
 EMPTY = np.empty(0)
-_CACHED_BYTES = 3 << 20
 _VALUES_PER_TASK = 1 << 20
 
 
@@ -28,11 +28,11 @@ class ScaledMatrix(NamedTuple):
 
 def misses_the_cache(num_bytes: int, locality: float) -> bool:
     """Whether a product reads rows that are neither in the cache nor close to the last ones."""
-    return num_bytes > _CACHED_BYTES and locality < 0.95
+    return num_bytes > tuning.CACHED_BYTES and locality < tuning.LOCAL_ENOUGH
 
 
 def row_sums(matrix: Csr, ends: Array, values: Array, locality: float, first: int = 0) -> Array:
-    """`matrix @ values` for the rows from `first` on that have an entry in `ends`, and up to it."""
+    """Return `matrix @ values` for rows `first` to `len(ends)`, with row i cut off at `ends[i]`."""
     out, far = np.empty((ends.size, 1)), misses_the_cache(values.nbytes, locality)
     panels = as_panel(out), as_panel(values[:, None])
     steps.gather_in_double(matrix, far, ends, EMPTY, False, *panels, first, ends.size)
@@ -40,7 +40,8 @@ def row_sums(matrix: Csr, ends: Array, values: Array, locality: float, first: in
 
 
 def largest_magnitude(matrix: Array, executor: Executor) -> float:
-    """NaN if there is one."""
+    """Return the largest absolute value, or NaN if there is one."""
+    # Without the sign, floats are ordered as their bits are, and NaN comes last.
     bits = matrix.reshape(-1).view(f"u{matrix.itemsize}")
     unsigned = bits.dtype.type((1 << 8 * matrix.itemsize - 1) - 1)
     peaks = [0]
@@ -53,7 +54,7 @@ def largest_magnitude(matrix: Array, executor: Executor) -> float:
 
 
 class NumbaBackend(Backend):
-    """For panels of `num_rows` rows. It has scratch space, so each thread needs its own."""
+    """Works on panels of `num_rows` rows. It has scratch space, so each thread needs its own."""
 
     def __init__(self, num_rows: int, dtype: DType, width: int, executor: Executor) -> None:
         self.num_rows, self.dtype, self.width, self.executor = num_rows, dtype, width, executor
@@ -167,7 +168,7 @@ class NumbaBackend(Backend):
         *arguments: Any,
         rows: tuple[int, int] | None = None,
     ) -> None:
-        """The same for a kernel whose first two are a matrix and whether its reads are far."""
+        """Run such a kernel, whose first parameters are a matrix and whether to prefetch."""
         _, far, ranges = self._cut(matrix, rows)
         # numba takes a microsecond longer to dispatch on a named tuple, which small graphs notice.
         self.over_rows(kernel, matrix.csr[:], far, *arguments, ranges=ranges)
@@ -175,7 +176,8 @@ class NumbaBackend(Backend):
     def _cut(
         self, matrix: ScaledMatrix, rows: tuple[int, int] | None
     ) -> tuple[Array, bool, Ranges]:
-        """Worked out once for all steps. The entry holds the row starts, to keep their id taken."""
+        """Return the row starts, whether to prefetch, and each thread's rows, worked out once."""
+        # The entry holds on to the row starts, so that no other array can take their id.
         key = id(matrix.csr.indptr), rows
         if key not in self._cuts:
             far = misses_the_cache(self.num_rows * self._row_bytes, matrix.locality)

@@ -3,9 +3,12 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._problem.system import System
 from .._runtime.arrays import Array, Panel
 from .backend import Backend, Terms, Vector
+from .grounded import Grounded
 from .numba_backend import NumbaBackend
 
 
@@ -41,11 +44,15 @@ class LinearOperator(ABC):
 
     @abstractmethod
     def step(self, backend: Any, target: Panel, terms: Terms) -> None:
-        """The backend's step with the matrix I - A. Every iteration is made of these."""
+        """Take the backend's step with the matrix I - A. Every iteration is made of these."""
+
+    def multiply(self, backend: Any, target: Panel, x: Panel) -> None:
+        """Set `target` to `A @ x`."""
+        self.step(backend, target, Terms(x, x, x, (-1.0, 1.0, 0.0, 0.0)))
 
     def apply(self, backend: Any, target: Panel, x: Panel) -> Array:
         """Set `target` to `A @ x`, and return each lane's x'Mx."""
-        self.step(backend, target, Terms(x, x, x, (-1.0, 1.0, 0.0, 0.0)))
+        self.multiply(backend, target, x)
         return backend.dot(x, target, self.diagonal)
 
     def residual(
@@ -55,11 +62,11 @@ class LinearOperator(ABC):
         self.step(backend, target, Terms(solution, rhs, rhs, (gain, -gain, 0.0, 1.0)))
 
     def as_iterate(self, backend: Any, rhs: Panel, spare: Panel) -> Panel:
-        """The right-hand side in a panel that `step` can multiply."""
+        """Return the right-hand side in a panel that `step` can multiply."""
         return rhs
 
     def rhs_means(self, backend: Any, rhs: Panel) -> Any:
-        """A constant for each component, near the solution. If undirected, its mean by q."""
+        """Return a constant near the solution for each component: if undirected, its mean by q."""
         return backend.segment_means(rhs, self.diagonal, self.components)
 
     def remove_means(self, backend: Any, rhs: Panel, means: Any) -> None:
@@ -75,11 +82,14 @@ class LocalOperator(LinearOperator):
 
     It has `num_rows` unknowns, and a panel that it multiplies needs `work_rows` rows. `width` is
     the number of lanes that it must have, if it matters. `nodes` lists the nodes of its unknowns,
-    unless that is all of them.
+    unless that is all of them. `free` is false at the entries whose rows are the identity's, and
+    `input_scale` leads from x to the right-hand side, or is zero where no one factor does.
     """
 
     width: int | None = None
     nodes: Array | None = None
+    free: Array = np.ones((1, 1), bool)
+    input_scale: Array
 
     def __init__(self, system: System, transposed: bool) -> None:
         self.system, self.transposed, self.directed = system, transposed, system.topology.directed
@@ -87,16 +97,26 @@ class LocalOperator(LinearOperator):
         self.diagonal, self.q = system.diagonal, system.q
         self.absorption_prob, self.components = system.absorption_prob, system.components
 
+    def start(self, backend: NumbaBackend, solution: Panel, rhs: Panel) -> bool:
+        """Set `solution` to where a solver begins, and return whether that is zero."""
+        backend.axpby(solution, 0.0, rhs, 0.0, rhs)
+        return True
+
+    def grounded(self) -> Grounded:
+        """Return the system on all nodes as a graph, which is what a factorisation reads."""
+        system = self.system
+        return Grounded(system.topology.matrix, system.q >= 0, system.q, system.diagonal)
+
     @abstractmethod
     def transpose(self) -> "LocalOperator":
-        """The operator of the transposed map."""
+        """Return the operator of the transposed map."""
 
     @abstractmethod
     def restrict_rhs(self, backend: NumbaBackend, columns: Columns, panels: Iterates) -> None:
-        """Make the right-hand side for the columns. May spoil the other panels."""
+        """Make the right-hand side for the columns. This may overwrite the other panels."""
 
     @abstractmethod
     def back_substitute(
         self, backend: NumbaBackend, solution: Panel, means: Array | None, columns: Columns
     ) -> None:
-        """Write the result for the columns, from `solution + means`. May spoil `solution`."""
+        """Write the result for the columns, from `solution + means`, which it may overwrite."""

@@ -1,4 +1,4 @@
-"""Preconditioners that are polynomials in the operator."""
+"""Relaxation by a polynomial in the operator."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -7,7 +7,7 @@ from typing import Any
 from .._runtime.arrays import Panel
 from .backend import Terms
 from .operator import Iterates, LinearOperator
-from .preconditioner import Preconditioner
+from .preconditioner import Relaxation
 
 # The exponents of the Jacobi polynomials' weight, at the low and the high end of the spectrum.
 # A forest's noise grows with the roughness of what it averages, so the smooth end matters less
@@ -16,7 +16,7 @@ _LOW, _HIGH = 0.5, 0.0
 
 
 @dataclass(frozen=True)
-class Polynomial(Preconditioner):
+class Polynomial(Relaxation):
     """For each step, (rate, momentum) in z += rate * residual + momentum * (z - previous z)."""
 
     coefficients: tuple[tuple[float, float], ...] = ()
@@ -44,13 +44,13 @@ class Polynomial(Preconditioner):
 
 
 def plain_steps(count: int) -> Polynomial:
-    """Jacobi's iteration, which also converges on a complex spectrum."""
+    """Return Jacobi's iteration, which also converges on a complex spectrum."""
     return Polynomial(((1.0, 0.0),) * count)
 
 
 @lru_cache(maxsize=64)
 def accelerated_steps(count: int, lowest: float, highest: float) -> Polynomial:
-    """Steps whose error polynomial is small on [lowest, highest], and at most 1 below it."""
+    """Return steps whose error polynomial is small on [lowest, highest], and at most 1 below."""
     centre, radius = (highest + lowest) / 2, (highest - lowest) / 2
     a, b = _LOW, _HIGH
     coefficients, ratio = [], 0.0

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.hashing import draw_for_pairs
 from .backend import Backend
@@ -11,11 +12,10 @@ from .operator import Iterates, LinearOperator
 from .polynomial import plain_steps
 
 SIGN_LANES = 4
-_STEPS_IN_A_REGION = 8
 
 
 def random_signs(ids: Array) -> Array:
-    """A panel's worth of ±1, fixed by the user's ids."""
+    """Return a panel's worth of ±1, which depend on the user's ids alone."""
     chance = np.empty(ids.size * SIGN_LANES)
     lanes = np.tile(np.arange(SIGN_LANES, dtype=np.uint32), ids.size)
     draw_for_pairs(np.uint64(0), ids.repeat(SIGN_LANES), lanes, chance)
@@ -23,7 +23,7 @@ def random_signs(ids: Array) -> Array:
 
 
 def peak_after(operator: LinearOperator, backend: Backend, panels: Iterates, count: int) -> float:
-    """The largest entry of the error in `panels.first`, after `count` steps."""
+    """Return the largest entry of the error in `panels.first`, after `count` steps."""
     backend.axpby(panels.rhs, 0.0, panels.first, 0.0, panels.first)
     error, _ = plain_steps(count).improve(operator, backend, panels, panels.first)
     return float(backend.largest(error).max())
@@ -39,5 +39,6 @@ def with_stiffest_region(
     """
     if typical * longest < 2:
         return typical
-    survival = max(peak_after(operator, backend, ones, _STEPS_IN_A_REGION), 1e-300)
-    return min(typical, max(-math.expm1(math.log(survival) / _STEPS_IN_A_REGION), 1.0 / longest))
+    count = tuning.STEPS_IN_A_REGION
+    survival = max(peak_after(operator, backend, ones, count), 1e-300)
+    return min(typical, max(-math.expm1(math.log(survival) / count), 1.0 / longest))

@@ -20,7 +20,7 @@ from .operator import Columns, Iterates, LocalOperator
 
 
 class CoarseRows(NamedTuple):
-    """As the vectors of a `System`. `self_loop_prob` is the chance that a walk stays in place."""
+    """The vectors of a `System`, and `self_loop_prob`, the chance that a walk stays in place."""
 
     q: Array
     diagonal: Array
@@ -30,8 +30,9 @@ class CoarseRows(NamedTuple):
 
 
 def coarse_rows(q: Array, to_fine: Array, to_coarse: Array) -> CoarseRows:
-    """`to_fine` weighs each edge to a fine node by the chance that a walk goes on from there.
+    """Scale the reduced rows, given their q and their weights to fine and to coarse nodes.
 
+    `to_fine` weighs each edge by the chance that a walk goes on from its other end.
     Edges between coarse nodes count twice, as if half the walks along them stayed put. The scaled
     matrix then has no eigenvalue above 1, and no step rests on a difference of large terms.
     """
@@ -41,7 +42,7 @@ def coarse_rows(q: Array, to_fine: Array, to_coarse: Array) -> CoarseRows:
 
 
 class SchurComplement:
-    """What the operator needs of the matrix, whatever the scales."""
+    """The part of the reduced operator that does not depend on the scales, and so is shared."""
 
     def __init__(self, system: System) -> None:
         topology = system.topology
@@ -64,7 +65,7 @@ class SchurComplement:
             to_coarse = (ends - parts.fine_ends).astype(float)
         self.rows, component = coarse_rows(q, to_fine, to_coarse), topology.component[parts.coarse]
         self.components = Segments(component, np.bincount(component, q, topology.num_components))
-        # For a supervariable, what turns the sum over its neighbours into that of its nodes.
+        # A supervariable's scale turns the sum over its neighbours into the sum over its nodes.
         self.row_scale = by_row(system.inverse_diagonal)
         self.row_scale[:count] = self.rows.inverse_diagonal
 
@@ -73,7 +74,7 @@ class SchurComplement:
         return ScaledMatrix(rows, self._locality, self.row_scale, self.rows.self_loop_prob)
 
     def absorbed_in_two(self) -> Array:
-        """The chance that a walk from each coarse node ends within two steps."""
+        """Return the chance that a walk from each coarse node ends within two steps."""
         matrix, count, once = self.elimination.matrix, self.rows.q.size, self.rows.absorption_prob
         ends = matrix.indptr[1:]
         fine = row_sums(matrix, ends, once, self._locality, count) * self.row_scale[count:]
@@ -82,7 +83,7 @@ class SchurComplement:
 
 
 class SchurOperator(LocalOperator):
-    """A panel that it multiplies has rows for the supervariables too. The graph is undirected."""
+    """The reduced system of an undirected graph. Its panels have rows for supervariables too."""
 
     def __init__(self, system: System, schur: SchurComplement, transposed: bool = False) -> None:
         super().__init__(system, transposed)
@@ -91,7 +92,9 @@ class SchurOperator(LocalOperator):
         self.diagonal, self.q = schur.rows.diagonal, schur.rows.q
         self.absorption_prob, self.components = schur.rows.absorption_prob, schur.components
         self._fine, self._ones = (self.num_rows, self.work_rows), np.ones(self.num_rows)
-        # What multiplies x on its way in; and by the user's ids, x and the rows on the way out.
+        self.input_scale = np.zeros(self.num_rows)
+        # The first multiplies x on its way in. The result is `_of_x` times x plus `_of_row` times
+        # a row of the solution, and these two are in the user's order.
         self._of_input, self._of_x, self._of_row = np.empty((3, system.q.size))
         input_scale, output_scale = system.scales(transposed)
         scales = input_scale * system.inverse_diagonal, output_scale, system.inverse_diagonal

@@ -21,7 +21,7 @@ from .conditioning import (
 )
 from .dirichlet import DirichletOperator
 from .factor import Factor, factorise
-from .grounded import Grounded, ground_system
+from .grounded import Grounded, with_heavy_forest
 from .jacobi import JacobiOperator
 from .krylov import KrylovPanels, conjugate_gradients
 from .numba_backend import NumbaBackend, row_sums
@@ -30,15 +30,6 @@ from .polynomial import plain_steps
 from .probes import SIGN_LANES, peak_after, random_signs, with_stiffest_region
 from .schur import SchurComplement, SchurOperator
 
-# Each mask needs a solve of its own, so that one is rougher.
-_SLACK_BESIDE_KNOWN = 0.5
-# An estimate takes about three times the products of a rough solve for the walks' lengths.
-_PRODUCTS_FOR_LENGTHS = 120
-# Columns with masks of their own share a product, but would each need a factorisation.
-_PATIENCE_WITH_MASKS = 4
-# The residual of noise falls by this much in as many products on an expander, but not on a mesh.
-_PROBE_PRODUCTS, _PROBE_GAIN = 8, 0.005
-
 
 class Setup:
     """A system, its operators, and measures of how hard it is."""
@@ -46,11 +37,12 @@ class Setup:
     def __init__(self, system: System) -> None:
         self.system, self.summary = system, summarise(system)
         self._walk_lengths: dict[tuple[bool, int], Array | None] = {}
+        # A list, so that rescaled twins share the factor whichever of them builds it.
         self._factor: list[Factor] = []
         self._lambda_min: dict[bool, float] = {}
 
     def rescaled(self, input_scale: Array, output_scale: Array) -> "Setup":
-        """The same matrix between other scales, which shares all that is known of it."""
+        """Return the same matrix between other scales, which shares all that is known of it."""
         twin = copy.copy(self)
         twin.system = self.system.rescaled(input_scale, output_scale)
         return twin
@@ -61,7 +53,8 @@ class Setup:
 
     @lazy
     def grounded(self) -> Grounded:
-        return ground_system(self.system)
+        system = self.operator().grounded()
+        return system if self.summary.directed else with_heavy_forest(system)
 
     def factor(self, executor: Executor) -> Factor:
         if not self._factor:
@@ -77,18 +70,19 @@ class Setup:
         noise = np.random.default_rng(0).standard_normal(weight.size) / np.sqrt(weight)
         rhs["lanes"], solution["lanes"], residual["lanes"][:, 0] = 0.0, 0.0, noise
         if operator.directed:
-            steps = plain_steps(_PROBE_PRODUCTS)
+            steps = plain_steps(tuning.EXPANDER_PRODUCTS)
             left, _ = steps.improve(operator, backend, Iterates(rhs, residual, solution), residual)
             operator.residual(backend, rhs, left, rhs)
             residual = rhs
         else:
             operator.remove_means(backend, residual, operator.rhs_means(backend, residual))
-            goal = weight, 1.0, lambda _: np.zeros(1, bool), _PROBE_PRODUCTS
-            conjugate_gradients(operator, backend, panels, *goal)
-        return backend.dot(residual, residual, weight)[0] < _PROBE_GAIN**2 * noise.size
+            conjugate_gradients(
+                operator, backend, panels, lambda _: np.False_, tuning.EXPANDER_PRODUCTS
+            )
+        return backend.dot(residual, residual, weight)[0] < tuning.EXPANDER_GAIN**2 * noise.size
 
     def operator(self, transposed: bool = False, reduced: bool = False) -> LocalOperator:
-        """The operator on all nodes or, if `reduced`, on the coarse ones."""
+        """Return the operator on all nodes or, if `reduced`, on the coarse ones."""
         if self.system.boundary is not None:
             return DirichletOperator(self.system, self.system.boundary, transposed)
         if reduced:
@@ -98,14 +92,13 @@ class Setup:
     def walk_lengths(
         self, executor: Executor, limit: int, transposed: bool = False
     ) -> Array | None:
-        """A close upper bound on the solution for a right-hand side of ones; a column a mask.
+        """Return a close upper bound on the mean length of a walk from each node, for each mask.
 
-        That is the mean length of a walk from each node. The inverse has no negative entry, so
-        these times the largest residual bound the error. `None` if it takes over `limit` products.
+        The lengths solve the system for a right-hand side of ones. The inverse has no negative
+        entry, so they bound the error when multiplied by the largest residual. Return `None` if
+        the solve takes over `limit` products.
         """
-        transposed, boundary = transposed and self.summary.directed, self.system.boundary
-        if boundary is not None and boundary.known.shape[1] > 1:
-            limit *= _PATIENCE_WITH_MASKS
+        transposed = transposed and self.summary.directed
         if (transposed, limit) not in self._walk_lengths:
             self._walk_lengths[transposed, limit] = self._solve_lengths(executor, limit, transposed)
         return self._walk_lengths[transposed, limit]
@@ -118,29 +111,27 @@ class Setup:
         return None if lengths is None else 1.0 / lengths.max(axis=1, initial=1.0)
 
     def _solve_lengths(self, executor: Executor, limit: int, transposed: bool) -> Array | None:
-        system, boundary = self.system, self.system.boundary
-        # A product carries news of the ground one edge further.
-        ends = system.q > 0 if boundary is None else boundary.known.any(axis=1) | (system.q > 0)
+        system, operator = self.system, self.operator(transposed)
+        limit *= tuning.PATIENCE_WITH_MASKS if operator.width else 1
+        # A product carries news of the ground one edge further, so far nodes rule the solve out.
+        ends = (system.q > 0) | ~operator.free.all(axis=1)
         if not ends.all():
             _, hops = nearest_source(system.topology, system.topology.to_user_order(ends))
             if 2 * hops > limit:
                 return None
-        operator = self.operator(transposed)
         backend = NumbaBackend(operator.num_rows, DOUBLE, operator.width or 1, executor)
         panels = KrylovPanels(*backend.allocate(8))
-        panels.rhs["lanes"] = 1.0 if boundary is None else boundary.free
+        panels.rhs["lanes"] = operator.free
+        slack = tuning.SLACK_BESIDE_KNOWN if self.summary.has_known else tuning.SLACK_OF_LENGTHS
         try:
-            if boundary is None:
-                slack = float(solve_walk_lengths(operator, backend, panels, limit)[0])
-            else:
-                slack = _SLACK_BESIDE_KNOWN
-                solve_walk_lengths(operator, backend, panels, limit, slack, 0.9 * slack)
+            peak = solve_walk_lengths(operator, backend, panels, limit, slack)
         except ConvergenceError:
             return None
-        return panels.solution["lanes"] / (1.0 - slack)
+        return panels.solution["lanes"] / (1.0 - (slack if self.summary.has_known else peak))
 
     def _rough_lengths(self, executor: Executor) -> Array:
-        lengths = self.walk_lengths(executor, _PRODUCTS_FOR_LENGTHS)
+        """Return the walks' lengths from a solve on one level, or else from the factors."""
+        lengths = self.walk_lengths(executor, tuning.ESTIMATOR_PRODUCTS_FOR_LENGTHS)
         if lengths is None:
             backend = NumbaBackend(self.system.q.size, DOUBLE, 1, executor)
             (panel,) = backend.allocate(1)
@@ -148,11 +139,11 @@ class Setup:
             self.factor(executor).solve(backend, panel, panel, False)
             # The factors may understate the walks, and these were too long for one level.
             lengths = np.minimum(panel["lanes"], 1e50)
-            lengths *= max(2.0, _PRODUCTS_FOR_LENGTHS / lengths.max())
+            lengths *= max(2.0, tuning.ESTIMATOR_PRODUCTS_FOR_LENGTHS / lengths.max())
         return lengths
 
     def lambda_min_estimate(self, executor: Executor, reduced: bool) -> float:
-        """One over the length of a walk in the hardest region: the lowest eigenvalue that matters.
+        """Estimate the lowest eigenvalue that matters: one over the hardest region's walk length.
 
         The least chance of absorption would not do, as one hub makes it tiny. Nor would the mean,
         which lets easy nodes hide a hard region or a hard graph of a batch.
@@ -188,7 +179,7 @@ class Setup:
         return with_stiffest_region(typical, lengths.max(), operator, backend, ones)
 
     def noise_after(self, executor: Executor, count: int) -> float:
-        """The most that any node keeps of an error of random signs, after `count` plain steps."""
+        """Return the most that a node keeps of an error of random signs, after `count` steps."""
         backend = NumbaBackend(self.system.q.size, DOUBLE, SIGN_LANES, executor)
         panels = Iterates(*backend.allocate(3))
         panels.first["lanes"] = random_signs(self.system.topology.order)

@@ -118,6 +118,48 @@ DEVICE_KEPT_NODES = 1 << 24
 
 # --- Linear algebra ---------------------------------------------------------------------------
 
+# A q this far below the mean, both in value and as a chance of stopping, counts as none.
+NEGLIGIBLE_SHARE = 0.05
+# The mean length of a walk stands for all nodes if it is at least this share of the longest.
+EVEN_WALKS = 2 / 3
+# A walk that survives this many steps is held by a stiff region, and not just by a lone hub.
+STEPS_IN_A_REGION = 8
+# The walks' lengths are solved for until this residual is left, which overstates them by as much.
+# Beside known nodes each mask needs a solve of its own, so that one is rougher.
+SLACK_OF_LENGTHS, SLACK_BESIDE_KNOWN = 0.2, 0.5
+# An estimate takes about three times the products of a rough solve for the walks' lengths.
+ESTIMATOR_PRODUCTS_FOR_LENGTHS = 120
+# Columns with masks of their own share a product, but would each need a factorisation.
+PATIENCE_WITH_MASKS = 4
+# The residual of noise falls by this much in this many products on an expander, but not on a mesh.
+EXPANDER_GAIN, EXPANDER_PRODUCTS = 0.005, 8
+# A product prefetches only if its panel is larger than this, and its locality is below this.
+CACHED_BYTES, LOCAL_ENOUGH = 3 << 20, 0.95
+# The solver aims at this share of the allowed error, to leave room for the result's rounding.
+SOLVER_MARGIN = 0.85
+# Conjugate gradients start again from the true residual at most this often, if theirs has drifted.
+CG_RESTARTS = 4
+# BiCGSTAB's rounds double in length from this, and Jacobi's turns between them stop growing here.
+FIRST_BICGSTAB_ROUND, LONGEST_JACOBI_ROUND = 64, 2048
+# A residual that has grown by this factor will not come back accurately.
+DIVERGED = 1e8
+# Under a factorisation, one round's rounding allows no greater gain than this.
+BEST_GAIN_OF_A_ROUND = 1e-11
+# Such a round ends after this many products, and the solve after this many rounds that stall.
+LONGEST_FACTORED_ROUND, MOST_SETBACKS = 400, 4
+# Plain steps under an undirected factorisation could diverge at their full length.
+DAMPING_UNDER_A_FACTOR = 0.05
+# A level of the factorisation takes its nodes from this share of those left, by their degrees.
+CANDIDATES_FOR_A_LEVEL = 0.2
+# The directed factorisation's least share of an entry, and most entries of fill in a row.
+LU_DROPS = 1e-3, 12
+# An edge this much heavier than its ends' way to the ground makes them equal to within rounding.
+MOST_CONTRAST = 1e13
+# Lanczos approaches both ends of a spectrum from inside, so its interval is widened by these.
+LANCZOS_STEPS, LANCZOS_BELOW, LANCZOS_ABOVE = 12, 0.8, 1.1
+# A multilevel cycle leaves this much of the error on each side of the forests, or after them alone.
+CYCLE_LEAVES, CYCLE_LEAVES_ONE_SIDED = 0.03, 2e-3
+
 # --- Threads, graphs and sampling -------------------------------------------------------------
 
 # From this many nodes and entries on, one kernel can outlast a user's patience with Ctrl-C.

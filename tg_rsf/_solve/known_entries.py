@@ -7,7 +7,7 @@ import numpy as np
 from .._checks.known import check_degrees
 from .._checks.options import check_estimator
 from .._linalg.conditioning import ConvergenceError
-from .._linalg.grounded import SeveralMasksError
+from .._linalg.dirichlet import SeveralMasksError
 from .._linalg.setup import Setup
 from .._problem.cache import GraphCache
 from .._problem.options import Accuracy

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._linalg.conditioning import Summary
 from .._linalg.polynomial import Polynomial, accelerated_steps, plain_steps
-from .._linalg.preconditioner import Preconditioner
+from .._linalg.preconditioner import Relaxation
 from .._problem.options import EstimatorOptions
 from .._runtime import tuning
 from .._runtime.caller import warn
@@ -24,8 +24,8 @@ class Plan(NamedTuple):
     """
 
     num_forests: int
-    presmooth: Preconditioner
-    postsmooth: Preconditioner
+    presmooth: Relaxation
+    postsmooth: Relaxation
     by_root: bool
     centred: bool
     reduced: bool
@@ -45,7 +45,7 @@ class Probes(NamedTuple):
 
     lambda_min: Callable[[bool], float]
     noise_after: Callable[[int], float]
-    cycle: Callable[[float], Preconditioner | None] | None = None
+    cycle: Callable[[float], Relaxation | None] | None = None
 
 
 def may_reduce(summary: Summary) -> bool:

@@ -15,7 +15,7 @@ from .._checks.limits import MAX_DEVICE_INDEX
 from .._linalg.conditioning import Summary, in_single_range
 from .._linalg.cycle import MultilevelCycle, make_cycle
 from .._linalg.polynomial import Polynomial
-from .._linalg.preconditioner import Preconditioner
+from .._linalg.preconditioner import Relaxation
 from .._linalg.setup import Setup
 from .._problem.options import Accuracy, EstimatorOptions, SolverOptions
 from .._runtime import tuning
@@ -130,7 +130,7 @@ def _plan(request: Request, executor: Executor) -> Plan:
     setup, accuracy = request.problem.setup, request.accuracy
     check_walks(setup.system, setup.summary.least_absorption_prob)
 
-    def cycle(most_steps: float) -> Preconditioner | None:
+    def cycle(most_steps: float) -> Relaxation | None:
         # The factorisation also tells what a forest would cost, before any is sampled.
         most_draws = tuning.DRAWS_OVERSTATED * draw_budget(setup.system.q.size)
         if setup.factor(executor).draws_per_forest() > most_draws:

@@ -4,20 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.bounds import ErrorBounds, ResultSize
+from .._linalg.bounds import EnergyBound, ErrorBounds, ResultSize
 from .._linalg.certificates import Certificate
 from .._linalg.conditioning import ConvergenceError
-from .._linalg.krylov import KrylovPanels, conjugate_gradients, reduce_residual
+from .._linalg.krylov import Iteration, KrylovPanels, conjugate_gradients, reduce_residual
 from .._linalg.numba_backend import NumbaBackend
 from .._linalg.operator import Iterates, LocalOperator
 from .._linalg.refinement import refine
 from .._problem.options import SolverOptions
+from .._runtime import tuning
 from .._runtime.arrays import Array, DType, Panel
 
-_RESTARTS = 4
+# Lanes within this power of two of 1 need no scaling.
 _SAFE_EXPONENT = 16
-# Leaves room for the rounding of the result, and for the drift of the residual's recurrence.
-_MARGIN = 0.85
 
 
 class Goal:
@@ -55,14 +54,14 @@ class Goal:
             self.backend.axpby(panel, factors, panel, 0.0, panel)
 
     def allowed(self, fallback: float = 0.0) -> Array:
-        """The error that meets `tol`, or rounding, or `fallback` times the whole result."""
+        """Return the error that meets `tol`, or rounding, or `fallback` times the whole result."""
         spread, whole = self._size.of_result(self.backend, self._solution, self._means)
         rounding = max(self.rounding, fallback) * whole + 1e-14 * self._input_size
         self.last_allowed = np.maximum(self.options.tol / (1 + self.options.tol) * spread, rounding)
         return self.last_allowed
 
     def finish(self) -> tuple[Panel, Array]:
-        """The solution and what its components add, if the bound in `error` allows."""
+        """Return the solution and each component's constant, or raise if `error` is too large."""
         error, allowed, tol = self.error, self.last_allowed, self.options.tol
         if not (
             (error <= allowed).all() or (error <= self.allowed(self.options.fallback_tol)).all()
@@ -82,18 +81,18 @@ class Goal:
 
 
 def solve_factorised(goal: Goal, panels: list[Panel], certificate: Certificate, limit: int) -> int:
-    """Return the number of products, as the next function does."""
+    """Solve under a factorisation, set `goal.error`, and return the number of products."""
     backend, (rhs, solution, _) = goal.backend, panels
-    boundary = goal.operator.system.boundary
-    solution["lanes"] = 0.0 if boundary is None else rhs["lanes"] * boundary.known
+    goal.operator.start(backend, solution, rhs)
 
     def judge(residual: Panel, spare: Panel) -> tuple[Array, Array]:
         goal.error = certificate.bound(backend, solution, residual, spare)
-        return goal.error, _MARGIN * goal.allowed()
+        return goal.error, tuning.SOLVER_MARGIN * goal.allowed()
 
     # The bound is seldom within a hundred times the error.
-    problem, gain = (certificate.operator, backend, certificate.factor), goal.options.tol / 100
-    return refine(*problem, Iterates(*panels), judge, max(gain, 1e-11), limit)
+    gain = max(goal.options.tol / 100, tuning.BEST_GAIN_OF_A_ROUND)
+    operator, factor = certificate.operator, certificate.factor
+    return refine(operator, backend, factor, Iterates(*panels), judge, gain, limit)
 
 
 def solve_on_one_level(
@@ -103,16 +102,20 @@ def solve_on_one_level(
     initial_guess: Callable[..., Panel] | None,
     limit: int,
 ) -> int:
+    """Solve under Jacobi's preconditioner, set `goal.error`, and return the number of products."""
     operator, backend, (rhs, solution, spare) = goal.operator, goal.backend, panels[:3]
-    # Known rows must start out right, as the operator is symmetric on the others alone.
-    from_zero = initial_guess is None and operator.system.boundary is None
-    start = initial_guess(backend, Iterates(rhs, solution, spare)) if initial_guess else rhs
-    backend.axpby(solution, float(not from_zero), start, 0.0, start)
+    from_zero = initial_guess is None and operator.start(backend, solution, rhs)
+    if initial_guess:
+        backend.copy(solution, initial_guess(backend, Iterates(rhs, solution, spare)))
     if not operator.directed:
         return _solve_undirected(goal, KrylovPanels(*panels), bounds, from_zero, limit)
     to_error = max(bounds.peak_to_error, 1e-200)
     used, peak = reduce_residual(
-        operator, backend, KrylovPanels(*panels), lambda: _MARGIN * goal.allowed() / to_error, limit
+        operator,
+        backend,
+        KrylovPanels(*panels),
+        lambda: tuning.SOLVER_MARGIN * goal.allowed() / to_error,
+        limit,
     )
     goal.error = peak * to_error
     return used
@@ -132,26 +135,30 @@ def _solve_undirected(
     def error_of(panel: Panel) -> Array:
         return np.sqrt(bounds.energy_to_error * backend.dot(panel, panel, bounds.weight))
 
-    def settled(energy: Array) -> Array:
+    def settled(iteration: Iteration) -> Array:
         nonlocal ceiling
-        error = np.sqrt(bounds.energy_to_error * energy)
+        goal.error = error = np.sqrt(bounds.energy_to_error * energy.update(iteration))
         # Measuring the result costs passes, so wait until it could have grown enough.
         if ceiling is None:
             ceiling = growth * error
-        elif ((error > _MARGIN * goal.last_allowed) & (error <= _MARGIN * ceiling)).any():
+        elif (
+            (error > tuning.SOLVER_MARGIN * goal.last_allowed)
+            & (error <= tuning.SOLVER_MARGIN * ceiling)
+        ).any():
             ceiling = goal.allowed() + growth * error
-        return error <= _MARGIN * goal.last_allowed
+        return error <= tuning.SOLVER_MARGIN * goal.last_allowed
 
-    for attempt in range(_RESTARTS):
+    for attempt in range(tuning.CG_RESTARTS):
         if from_zero and attempt == 0:
             backend.copy(residual, rhs)
         else:
             operator.residual(backend, residual, solution, rhs)
-        arguments = bounds.weight, bounds.lowest, settled, limit - used
-        products, energy = conjugate_gradients(operator, backend, panels, *arguments)
-        used, goal.error = used + products, np.sqrt(bounds.energy_to_error * energy)
-        if drifts:
+            used += 1
+        energy, room = EnergyBound(bounds.lowest), limit - used - drifts
+        used += conjugate_gradients(operator, backend, panels, settled, room, weight=bounds.weight)
+        if drifts and room >= 0:
             operator.residual(backend, spare, solution, rhs)
+            used += 1
             direct = error_of(spare)
             backend.axpby(spare, 1.0, spare, -1.0, residual)
             goal.error = np.minimum(goal.error + error_of(spare), direct)

@@ -1,7 +1,5 @@
 """Solve to a bound on the error: on one level where that is cheap, or under a factorisation."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 from .._linalg.bounds import ErrorBounds, ResultSize
@@ -9,7 +7,7 @@ from .._linalg.certificates import Certificate, FlowCertificate, WalkCertificate
 from .._linalg.conditioning import ConvergenceError
 from .._linalg.setup import Setup
 from .._runtime import tuning
-from .._runtime.arrays import DOUBLE, Array, DType, Panel
+from .._runtime.arrays import DOUBLE, Array, Panel
 from .._runtime.executor import Executor
 from .blocks import Block, Blocks
 from .estimator import Estimator, two_grid_cycle
@@ -50,40 +48,46 @@ class Solver:
             stats = stats._replace(num_products=stats.num_products + more)
         return out, stats
 
-    def _solve(self, x: Array, peak: float, seed: int, executor: Executor) -> tuple[Array, Stats]:
-        operator, route, guess = self._operator, self.route, self._guess
-        limit = self._options.max_iter or self.setup.summary.product_limit
-        if not isinstance(self._proof, ErrorBounds):
-            solve = partial(solve_factorised, certificate=self._proof, limit=limit)
-            return self._run(Blocks(operator, x, DOUBLE, 3, executor, route), solve, x.dtype)
-        start = None
+    def _solve(
+        self, x: Array, peak: float, seed: int, executor: Executor, spent: int = 0
+    ) -> tuple[Array, Stats]:
+        """Try the route's precision, then double precision, and then a factorisation.
+
+        Attempts that fail count towards `max_iter`, as do the `spent` products of earlier ones.
+        """
+        operator, route, guess, proof = self._operator, self.route, self._guess, self._proof
+        max_iter, start, products = self._options.max_iter, None, [0]
         if guess:
             forests = guess.forests.forests(seed, range(guess.plan.num_forests), True, executor)
             start = partial(two_grid_cycle, operator, plan=guess.plan, forests=forests)
-        limit = min(limit, tuning.MOST_PRODUCTS_ON_ONE_LEVEL)
-        solve = partial(solve_on_one_level, bounds=self._proof, initial_guess=start, limit=limit)
+
+        def job(block: Block) -> tuple[Panel, Array]:
+            goal = Goal(operator, block.backend, block.panels, self._size, self._options, x.dtype)
+            limit = max_iter - spent if max_iter else self.setup.summary.product_limit
+            if isinstance(proof, ErrorBounds):
+                limit = min(limit, tuning.MOST_PRODUCTS_ON_ONE_LEVEL)
+                products.append(solve_on_one_level(goal, block.panels, proof, start, limit))
+            else:
+                products.append(solve_factorised(goal, block.panels, proof, limit))
+            return goal.finish()
+
+        factorised = route.preconditioner == "factor"
+        num_panels = 3 if factorised else 8 if operator.directed else 5
         for dtype in dict.fromkeys([route.precision_for(x.dtype, peak), DOUBLE]):
-            blocks = Blocks(operator, x, dtype, 8 if operator.directed else 5, executor, route)
-            # Double precision, or else a factorisation, may yet get there.
-            with suppress(ConvergenceError):
-                return self._run(blocks, solve, x.dtype)
+            try:
+                out = Blocks(operator, x, dtype, num_panels, executor, route).run(job)
+            except ConvergenceError:
+                spent, products = spent + max(products), [0]
+                if factorised or (max_iter and spent >= max_iter):
+                    raise
+            else:
+                stats = Stats(route, spent + max(products), 0)
+                if guess:
+                    stats = Stats(
+                        route, stats.num_products + guess.plan.num_products, guess.plan.num_forests
+                    )
+                return out, stats
         if self._last_resort is None:
             route = factorised_route(self.setup.summary, self._options)
             self._last_resort = Solver(self.setup, route, executor, operator.transposed)
-        return self._last_resort._solve(x, peak, seed, executor)
-
-    def _run(
-        self, blocks: Blocks, solve: Callable[[Goal, list[Panel]], int], dtype: DType
-    ) -> tuple[Array, Stats]:
-        """Solve every block, for a result that will be rounded to `dtype`."""
-        products = [0]
-
-        def job(block: Block) -> tuple[Panel, Array]:
-            goal = Goal(
-                self._operator, block.backend, block.panels, self._size, self._options, dtype
-            )
-            products.append(solve(goal, block.panels))
-            return goal.finish()
-
-        out, plan = blocks.run(job), self.route.plan
-        return out, Stats(self.route, max(products), plan.num_forests if plan else 0)
+        return self._last_resort._solve(x, peak, seed, executor, spent)
