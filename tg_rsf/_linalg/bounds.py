@@ -35,20 +35,17 @@ class EnergyBound:
     """
 
     def __init__(self, lowest: float) -> None:
-        self._node, self.energy = 0.99 * lowest, np.empty(0)
-        self._radau: Array | float = 1.0 / self._node
+        self._node, self._energy, self._radau = 0.99 * lowest, np.array(np.inf), np.array(0.0)
 
     def update(self, step: Iteration) -> Array:
         """Take in the next step's scalars, and return the bound."""
-        if not self.energy.size:
-            self.energy = step.weighted_square
-            return self.energy
-        # Rounding can undercut the quadrature, which then starts afresh.
+        # The quadrature starts afresh at the first step, and wherever rounding has undercut it.
         slack, self._radau = self._radau - step.alpha, np.full(step.rho.size, 1.0 / self._node)
         np.divide(slack, self._node * slack + step.beta, out=self._radau, where=slack > 0)
         bound = np.minimum(self._radau * step.rho, step.weighted_square)
-        self.energy = np.where(step.alpha > 0, bound, self.energy)
-        return self.energy
+        # A lane that has finished keeps its last bound.
+        self._energy = np.where((step.alpha > 0) | np.isinf(self._energy), bound, self._energy)
+        return self._energy
 
 
 class ResultSize:

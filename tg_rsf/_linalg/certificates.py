@@ -79,9 +79,8 @@ class WalkCertificate(Certificate):
         self._free, self._limit = system.free.astype(float), setup.summary.product_limit
         self.factor = setup.factor(executor)
         # The transpose's rows do not sum to q, so they are no sums of differences.
-        self.operator = (
-            setup.operator(True) if transposed else DifferenceOperator(setup.system, system)
-        )
+        by_differences = DifferenceOperator(setup.system, system)
+        self.operator = setup.operator(True) if transposed else by_differences
         shift = min(4 * _EPS / tol, 1e-9)
         lengths = self._walk_lengths(executor, 1e14)
         # Where most walks are that long, the values are close together, and so is their rounding.

@@ -84,10 +84,8 @@ def summarise(system: System) -> Summary:
         least < tuning.NEGLIGIBLE_SHARE and has_tiny_q(system, chance.mean(), q.mean())
     )
     extremes = float(diagonal.min(initial=1.0)), float(diagonal.max(initial=1.0))
-    topology = system.topology
-    return Summary(
-        topology.size, topology.directed, least, mean_walk, *extremes, negligible, has_known
-    )
+    size, directed = system.topology.size, system.topology.directed
+    return Summary(size, directed, least, mean_walk, *extremes, negligible, has_known)
 
 
 def solve_walk_lengths(
@@ -97,7 +95,7 @@ def solve_walk_lengths(
     limit: int,
     slack: float = tuning.SLACK_OF_LENGTHS,
 ) -> Array:
-    """Solve for a right-hand side of ones until no residual exceeds `slack`, and return the largest.
+    """Solve for a right-hand side of ones until no residual exceeds `slack`; return the largest.
 
     Conjugate gradients aim a little lower, since their own residual may drift from the true one.
     """

@@ -7,7 +7,7 @@ import numpy as np
 from .._problem import csr
 from .._problem.boundary import Boundary
 from .._problem.system import System
-from .._runtime.arrays import DOUBLE, Array, Panel
+from .._runtime.arrays import DOUBLE, Array, DType, Panel
 from .._runtime.panels import as_panel
 from .backend import Terms
 from .grounded import Grounded
@@ -33,16 +33,14 @@ class DirichletOperator(LocalOperator):
         self.width = masks if masks > 1 else None
         self.free, self.input_scale = boundary.free, system.scales(transposed)[0]
         # Each lane may have a diagonal of its own, so x is divided by it once it is in a panel.
-        self._whole = JacobiOperator(
-            replace(system, inverse_diagonal=np.ones(self.num_rows)), transposed
-        )
+        unscaled = replace(system, inverse_diagonal=np.ones(self.num_rows))
+        self._whole = JacobiOperator(unscaled, transposed)
         self._scale = boundary.free / boundary.diagonal
         self._matrix = self._scaled_by(self._scale)
 
     def _scaled_by(self, scale: Array) -> ScaledMatrix:
-        return self._whole.matrix(DOUBLE)._replace(
-            scale=as_panel(scale) if self.width else scale[:, 0]
-        )
+        by_lane = as_panel(scale) if self.width else scale[:, 0]
+        return self._whole.matrix(DOUBLE)._replace(scale=by_lane)
 
     def start(self, backend: NumbaBackend, solution: Panel, rhs: Panel) -> bool:
         # The known rows must start out right, as the operator is symmetric on the others alone.
@@ -50,7 +48,7 @@ class DirichletOperator(LocalOperator):
         return False
 
     def grounded(self) -> Grounded:
-        """Count edges from known nodes as edges to the ground, and drop those from stranded ones."""
+        """Turn edges from known nodes into edges to the ground; drop those from stranded ones."""
         if self.width:
             raise SeveralMasksError
         boundary, topology, free = self._boundary, self.system.topology, self.free[:, 0]
@@ -64,11 +62,8 @@ class DirichletOperator(LocalOperator):
     def transpose(self) -> "DirichletOperator":
         return DirichletOperator(self.system, self._boundary, not self.transposed)
 
-    def step(self, backend: NumbaBackend, target: Panel, terms: Terms) -> None:
-        backend.step(self._matrix, target, terms)
-
-    def apply(self, backend: NumbaBackend, target: Panel, x: Panel) -> Array:
-        return backend.multiply(self._matrix, target, x, self.diagonal)
+    def matrix(self, dtype: DType) -> ScaledMatrix:
+        return self._matrix
 
     def rhs_means(self, backend: NumbaBackend, rhs: Panel) -> Array:
         """Return the mean of the known values if the map keeps constants, and otherwise zero."""

@@ -78,9 +78,7 @@ def factorise(system: Grounded, directed: bool, executor: Executor) -> Factor:
     """Return an approximate Cholesky factor, or on a directed graph an incomplete LU."""
     if directed:
         return _incomplete_lu(system, executor)
-    order, pivots, rows, levels = _cholesky(
-        system.matrix, system.free, system.ground.copy(), executor
-    )
+    order, pivots, rows, levels = _cholesky(system.matrix, system.free, system.ground, executor)
     turns, same = _local_turns(rows, order, levels, system.free.size), np.arange(system.free.size)
     upper = csr.allocate(order.size, int(rows.indptr[-1]), True)
     ordering.renumber(rows, turns, same.astype(np.uint32), upper)
@@ -131,7 +129,7 @@ def _cholesky(
     cholesky.load_rows(matrix, free, rows)
     order, pivots = np.empty_like(left), np.empty(left.size)
     factor, degrees = _empty_factor(left.size, 2 * entries), np.empty(256, np.int64)
-    ends, done = [0], 0
+    ends, done, ground = [0], 0, ground.copy()
     while (left := left[: cholesky.drop_gone(nodes, left, degrees)]).size:
         executor.check()
         most = int(np.searchsorted(degrees.cumsum(), tuning.CANDIDATES_FOR_A_LEVEL * left.size))

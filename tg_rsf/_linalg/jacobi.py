@@ -3,7 +3,6 @@
 from .._problem.system import System
 from .._runtime.arrays import Array, DType, Panel
 from .._runtime.panels import as_panel
-from .backend import Terms
 from .kernels import transfer
 from .numba_backend import NumbaBackend, ScaledMatrix
 from .operator import Columns, Iterates, LocalOperator
@@ -24,12 +23,6 @@ class JacobiOperator(LocalOperator):
         topology = self.system.topology
         rows = topology.matrix_in(dtype, self.transposed)
         return ScaledMatrix(rows, topology.locality, self.system.inverse_diagonal)
-
-    def step(self, backend: NumbaBackend, target: Panel, terms: Terms) -> None:
-        backend.step(self.matrix(backend.dtype), target, terms)
-
-    def apply(self, backend: NumbaBackend, target: Panel, x: Panel) -> Array:
-        return backend.multiply(self.matrix(backend.dtype), target, x, self.diagonal)
 
     def restrict_rhs(self, backend: NumbaBackend, columns: Columns, panels: Iterates) -> None:
         (x, _, first), order = columns, self.system.topology.order

@@ -108,8 +108,7 @@ class NumbaBackend(Backend):
 
     def segment_means(self, x: Panel, weight: Array, segments: Segments) -> Array:
         sums = self.segment_sums(x, weight, segments)
-        sums /= segments.mass[:, None]
-        return sums
+        return np.divide(sums, segments.mass[:, None], out=sums)
 
     def add_segments(
         self, x: Panel, a: float, weight: Array, segments: Segments, table: Array
@@ -118,11 +117,7 @@ class NumbaBackend(Backend):
         self.over_rows(transfer.shift_components, x, weight, segments.of_row, shifts)
 
     def add_trees(
-        self,
-        correction: Correction,
-        weight: Array,
-        forests: tuple[Array, Array, list],
-        share: float,
+        self, correction: Correction, weight: Array, forests: tuple, share: float
     ) -> None:
         """Correct by `share` times each forest's sums of `weight * residual`: see `TreeBatch`."""
         (target, source, gain, x), (restrict, prolong, scales) = correction, forests

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._problem.system import System
-from .._runtime.arrays import Array, Panel
+from .._runtime.arrays import Array, DType, Panel
 from .backend import Backend, Terms, Vector
 from .grounded import Grounded
-from .numba_backend import NumbaBackend
+from .numba_backend import NumbaBackend, ScaledMatrix
 
 
 class Iterates(NamedTuple):
@@ -96,6 +96,19 @@ class LocalOperator(LinearOperator):
         self.num_rows = self.work_rows = system.topology.num_nodes
         self.diagonal, self.q = system.diagonal, system.q
         self.absorption_prob, self.components = system.absorption_prob, system.components
+
+    @abstractmethod
+    def matrix(self, dtype: DType) -> ScaledMatrix:
+        """Return I - A, with weights of this precision."""
+
+    def _matrix_for(self, backend: NumbaBackend, x: Panel) -> ScaledMatrix:
+        return self.matrix(backend.dtype)
+
+    def step(self, backend: NumbaBackend, target: Panel, terms: Terms) -> None:
+        backend.step(self._matrix_for(backend, terms.current), target, terms)
+
+    def apply(self, backend: NumbaBackend, target: Panel, x: Panel) -> Array:
+        return backend.multiply(self._matrix_for(backend, x), target, x, self.diagonal)
 
     def start(self, backend: NumbaBackend, solution: Panel, rhs: Panel) -> bool:
         """Set `solution` to where a solver begins, and return whether that is zero."""

@@ -13,7 +13,6 @@ from .._problem.kernels.elimination import scale_members
 from .._problem.system import System
 from .._runtime.arrays import Array, DType, Panel, Segments
 from .._runtime.ranges import cut_evenly
-from .backend import Terms
 from .kernels import steps, transfer
 from .numba_backend import NumbaBackend, ScaledMatrix, row_sums
 from .operator import Columns, Iterates, LocalOperator
@@ -104,17 +103,14 @@ class SchurOperator(LocalOperator):
     def transpose(self) -> "SchurOperator":
         return SchurOperator(self.system, self._schur, not self.transposed)
 
-    def _with_supervariables(self, backend: NumbaBackend, x: Panel) -> ScaledMatrix:
-        """Set the supervariables of `x` from its coarse nodes, and return the matrix for both."""
-        matrix = self._schur.matrix(backend.dtype)
+    def matrix(self, dtype: DType) -> ScaledMatrix:
+        return self._schur.matrix(dtype)
+
+    def _matrix_for(self, backend: NumbaBackend, x: Panel) -> ScaledMatrix:
+        """Set the supervariables of `x` from its coarse nodes, as the matrix reads both."""
+        matrix = self.matrix(backend.dtype)
         backend.over_matrix(steps.gather, matrix, matrix.scale, x, rows=self._fine)
         return matrix
-
-    def step(self, backend: NumbaBackend, target: Panel, terms: Terms) -> None:
-        backend.step(self._with_supervariables(backend, terms.current), target, terms)
-
-    def apply(self, backend: NumbaBackend, target: Panel, x: Panel) -> Array:
-        return backend.multiply(self._with_supervariables(backend, x), target, x, self.diagonal)
 
     def as_iterate(self, backend: NumbaBackend, rhs: Panel, spare: Panel) -> Panel:
         source, target = rhs["lanes"], spare["lanes"]
@@ -122,7 +118,7 @@ class SchurOperator(LocalOperator):
         return spare
 
     def restrict_rhs(self, backend: NumbaBackend, columns: Columns, panels: Iterates) -> None:
-        parts, matrix = self._parts, self._schur.matrix(backend.dtype)
+        parts, matrix = self._parts, self.matrix(backend.dtype)
         sources = columns.x, columns.first, parts.members.indptr, parts.ids, self._of_input
         fine = backend.ranges_of(matrix.csr, *self._fine)
         backend.over_rows(transfer.pack, *sources, panels.rhs)
@@ -135,7 +131,7 @@ class SchurOperator(LocalOperator):
     ) -> None:
         if means is not None:
             backend.add_segments(solution, 1.0, self._ones, self.components, means)
-        matrix = self._schur.matrix(backend.dtype)
+        matrix = self.matrix(backend.dtype)
         sums = matrix.csr.indptr[1:], matrix.scale, False, solution, solution
         backend.over_matrix(steps.gather_in_double, matrix, *sums, rows=self._fine)
         terms = solution, self._parts.place, self._of_row, columns.x, self._of_x

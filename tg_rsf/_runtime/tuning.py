@@ -151,7 +151,7 @@ LONGEST_FACTORED_ROUND, MOST_SETBACKS = 400, 4
 DAMPING_UNDER_A_FACTOR = 0.05
 # A level of the factorisation takes its nodes from this share of those left, by their degrees.
 CANDIDATES_FOR_A_LEVEL = 0.2
-# The directed factorisation's least share of an entry, and most entries of fill in a row.
+# The directed LU drops fill below this share of the diagonal, and beyond this many a row.
 LU_DROPS = 1e-3, 12
 # An edge this much heavier than its ends' way to the ground makes them equal to within rounding.
 MOST_CONTRAST = 1e13

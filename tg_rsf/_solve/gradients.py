@@ -42,11 +42,8 @@ def both_solutions(
     z, _ = forward.apply(x, peak, derive_seed(seed, Stream.SOLUTION), executor)
     if accuracy.estimator and not accuracy.solver and summary.has_negligible_q:
         # Forests give q * u without bias, but u itself is needed, also where q is zero.
-        tol = (
-            tuning.ADJOINT_TOL_BESIDE_KNOWN
-            if summary.has_known
-            else tuning.ADJOINT_TOL_BESIDE_NEGLIGIBLE_Q
-        )
+        tols = tuning.ADJOINT_TOL_BESIDE_NEGLIGIBLE_Q, tuning.ADJOINT_TOL_BESIDE_KNOWN
+        tol = tols[summary.has_known]
         accuracy = Accuracy(solver=SolverOptions(tol, local=accuracy.estimator.local))
     mirror = PreparedOperator(Request(problem.rescaled(ones, system.output_scale), accuracy))
     peak = largest_magnitude(grad, executor)
@@ -90,10 +87,8 @@ def parameter_gradients(
         # A constant is what the steps damp least, and only on an undirected graph does the
         # estimator take it out. As it has rank one, its part takes two solves of one column.
         means = _component_means(topology, grad)
-        if (
-            _row_dots(means, means).sum()
-            > tuning.LEAST_SHARE_OF_MEANS * _row_dots(grad, grad).sum()
-        ):
+        least = tuning.LEAST_SHARE_OF_MEANS * _row_dots(grad, grad).sum()
+        if _row_dots(means, means).sum() > least:
             solver = PreparedOperator(Request(prepared.problem, _ACCURACY_OF_MEANS))
             column = _row_dots(x, means)[:, None]
             with suppress(ConvergenceError):
@@ -104,7 +99,7 @@ def parameter_gradients(
 
 
 def _component_means(topology: Topology, values: Array) -> Array:
-    """The mean of each node's component, in the user's order."""
+    """Return the mean of each node's component, in the user's order."""
     component = topology.to_user_order(topology.component)
     members = csr_array((np.ones(len(values)), (component, np.arange(len(values)))))
     means = members @ values / np.bincount(component)[:, None]
@@ -112,7 +107,7 @@ def _component_means(topology: Topology, values: Array) -> Array:
 
 
 def _normalised_product(topology: Topology, strength: Teleport, x: Array) -> Array:
-    """S x, for the matrix S that APPNP iterates with."""
+    """Return S x, for the matrix S that APPNP iterates with."""
     degree = strength.degree(topology.degree, topology.loops)[:, None]
     safe, loops = np.where(degree > 0, degree, 1.0), degree - topology.degree[:, None]
     scaled = (degree > 0) * x[topology.order] / safe**strength.exponent

@@ -90,13 +90,11 @@ class Interpolation:
         size, count = self._known.shape
         # A block's masks share their steps, so its width may not depend on the threads.
         widest = tuning.WIDEST_ROW_BYTES // DOUBLE.itemsize
-        width = panel_width(
-            min(count, widest if size < tuning.MANY_NODES_FOR_MASKS else widest // 2)
-        )
+        widest //= 1 if size < tuning.MANY_NODES_FOR_MASKS else 2
+        width = panel_width(min(count, widest))
         by_columns = count > width and self._topology.size * count >= tuning.ROWS_PER_THREAD
-        outer, inner = (
-            (executor, executor.serial()) if by_columns else (executor.serial(), executor)
-        )
+        serial = executor.serial()
+        outer, inner = (executor, serial) if by_columns else (serial, executor)
 
         def run(first: int) -> None:
             known = self._known[:, first : first + width]

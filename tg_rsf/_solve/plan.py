@@ -140,11 +140,8 @@ def make_plan(
 
     smoother = None
     # Many steps that would still fall short are better spent on a factorisation too.
-    if (
-        probes.cycle
-        and is_final
-        and tuning.STEPS_WORTH_A_FACTOR < (options.steps or needed) <= needed
-    ):
+    is_hard = tuning.STEPS_WORTH_A_FACTOR < (options.steps or needed) <= needed
+    if probes.cycle and is_final and is_hard:
         smoother = probes.cycle(min(needed, tuning.MOST_CHOSEN_STEPS))
         if smoother is None and options.steps is None and needed > tuning.MOST_CHOSEN_STEPS:
             raise WalksTooLongError

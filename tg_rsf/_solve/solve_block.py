@@ -63,9 +63,8 @@ class Goal:
     def finish(self) -> tuple[Panel, Array]:
         """Return the solution and each component's constant, or raise if `error` is too large."""
         error, allowed, tol = self.error, self.last_allowed, self.options.tol
-        if not (
-            (error <= allowed).all() or (error <= self.allowed(self.options.fallback_tol)).all()
-        ):
+        met = (error <= allowed).all() or (error <= self.allowed(self.options.fallback_tol)).all()
+        if not met:
             reached = tol * float(np.max(error / np.maximum(allowed, 1e-300)))
             way_out = "Raise 'q' (or the teleport probability that 'alpha' sets)"
             if self.options.max_iter:

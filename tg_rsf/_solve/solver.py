@@ -81,12 +81,8 @@ class Solver:
                 if factorised or (max_iter and spent >= max_iter):
                     raise
             else:
-                stats = Stats(route, spent + max(products), 0)
-                if guess:
-                    stats = Stats(
-                        route, stats.num_products + guess.plan.num_products, guess.plan.num_forests
-                    )
-                return out, stats
+                spent += max(products) + (guess.plan.num_products if guess else 0)
+                return out, Stats(route, spent, guess.plan.num_forests if guess else 0)
         if self._last_resort is None:
             route = factorised_route(self.setup.summary, self._options)
             self._last_resort = Solver(self.setup, route, executor, operator.transposed)
