@@ -27,6 +27,8 @@ def hardest_graphs(directed: bool) -> Iterator[Any]:
     path = scipy.sparse.eye_array(NODES, k=1)
     if directed:
         yield path + scipy.sparse.eye_array(NODES, k=1 - NODES)
+        # Beside known nodes one forest is exact on a cycle, but not on this.
+        yield grid_graph(math.isqrt(NODES))
         return
     yield path + path.T
     yield grid_graph(math.isqrt(NODES))
