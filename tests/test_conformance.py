@@ -305,6 +305,9 @@ FAULTS = {
 @entries("advice")
 def test_advice_names_only_arguments_that_the_call_has(entry):
     own = {*entry.parameters, *Inputs._fields, "data", "num_nodes"}
+    if "q" in own:
+        # One message speaks of "'q' (or the teleport probability that 'alpha' sets)".
+        own.add("alpha")
     messages = []
     for inputs, options in FAULTS.values():
         if "q" in entry.parameters or not options:

@@ -56,7 +56,7 @@ def test_a_badly_conditioned_system_is_factorised():
 
 def test_endless_walks_are_solved_for_unless_the_user_asked_for_samples():
     assert route_of(grid_edges(30), 1e-12).method == "solver"
-    with pytest.raises(WalksTooLongError):
+    with pytest.raises(WalksTooLongError, match="leave out 'steps'"):
         route_of(grid_edges(30), 1e-12, Accuracy(EstimatorOptions(steps=0)))
 
 

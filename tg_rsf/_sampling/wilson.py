@@ -12,16 +12,18 @@ from .kernels import trees, wilson
 from .kernels.arrows import Walk
 from .streams import derive_seed
 
+_TOO_LONG = (
+    "'q' (or the teleport probability that 'alpha' sets) is too small beside the edge weights: "
+    "the walks that sample a forest would take too long to stop. Raise it, or scale the largest "
+    "weights down."
+)
+
 
 class WalksTooLongError(ValueError):
     """Random walks would hardly ever stop."""
 
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "'q' (or the teleport probability that 'alpha' sets) is too small beside the edge "
-            "weights: the walks that sample a forest would take too long to stop. Raise it, scale "
-            "the largest weights down, or solve without sampling by 'tol' or tg_rsf.exact."
-        )
+    def __init__(self, message: str = _TOO_LONG) -> None:
+        super().__init__(message)
 
 
 def draw_budget(num_nodes: int) -> int:

@@ -87,8 +87,10 @@ def choose_route(request: Request, executor: Executor, transposed: bool = False)
 def without_forests(request: Request, error: WalksTooLongError) -> Request:
     """Return a request to solve instead, or raise the error if the user asked for the samples."""
     estimator, solver = request.accuracy.estimator, request.accuracy.solver
-    if estimator is None or (estimator.steps is not None and solver is None):
+    if estimator is None:
         raise error
+    if estimator.steps is not None and solver is None:
+        raise WalksTooLongError(f"{error} Or leave out 'steps', to solve without sampling.")
     solver = solver or SolverOptions(tuning.TOL_WITHOUT_FORESTS, local=estimator.local)
     return request._replace(accuracy=Accuracy(solver=solver))
 
