@@ -236,9 +236,48 @@ LONGEST_WALK_FOR_SLOTS = 50
 
 # --- Resistances, diagonals and the choice of q -----------------------------------------------
 
+# The default forests give resistances an RMS error of 1% to 6%, and the diagonal a few percent. The
+# trace averages over the nodes, and the sparsifier needs its scores only roughly.
+FORESTS_FOR_RESISTANCE, FORESTS_FOR_DIAGONAL = 128, 64
+FORESTS_FOR_TRACE, FORESTS_FOR_SPARSIFYING = 16, 64
+# An edge is weak if a path between its ends has at most this share of its own resistance. Just
+# under a half is best, and leaves alone every edge of a graph with equal weights.
+WEAK_EDGE_SHARE = 0.45
+# The trees' estimate of K_ii would not repay its pass over the node's edges with a smaller share.
+LEAST_SHARE_OF_TREES = 0.3
+# These scale the modelled variance from trees of one node, from trees of three nodes, and after the
+# trace's control variate. They were fitted on paths, grids, random, citation and airport graphs,
+# where a factor of three matters little.
+LONE_TREE_NOISE, SMALL_TREE_NOISE, NOISE_LEFT_BY_CONTROL = 0.25, 0.15, 0.2
+# A few pilot forests miss the tails of the encoding's error, so it aims well within its 5%.
+ENCODING_TARGET_ERROR, ENCODING_PILOT_FORESTS = 0.035, 4
+ENCODING_LEAST_FORESTS, ENCODING_MOST_FORESTS = 16, 1024
+# The trace's relative error falls with the nodes as it does with the forests, so `select_q` samples
+# about this many nodes in all for each q.
+SELECTION_NODES, SELECTION_LEAST_FORESTS, SELECTION_MOST_FORESTS = 1 << 20, 8, 256
+# Scores near the best q differ by a small part of the noise's variance, so they need close solves.
+SELECTION_TOL = 1e-6
+
 # --- Diffusion --------------------------------------------------------------------------------
 
 # Rounding grows with the length of the walks, so more hops or a longer time get double precision.
 LONGEST_WALK_IN_SINGLE = 32
 
 # --- Clusters ---------------------------------------------------------------------------------
+
+# A product costs about the same for any number of columns up to this, so a task takes that many.
+CLUSTER_COLUMNS_PER_TASK = 16
+# A task holds its columns several times over, and a worker has the next ones waiting.
+CLUSTER_CHUNKS_IN_MEMORY = 24
+# By default, a block of a split graph has at most this many nodes and edges, to fit any worker.
+SPLIT_BLOCK_SIZE = 16_000_000
+# This many forests share each round of messages. More would hold more arrows in memory at once.
+SPLIT_FORESTS_PER_BATCH = 8
+# One task may always finish a forest with this many rows and entries, which take about a megabyte.
+SPLIT_LEAST_ROOM = 1 << 16
+# Most cycles have two nodes, and are found in one exchange, where a round of jumping takes ten.
+SPLIT_PAIR_EXCHANGES = 4
+# Walks count as too long if the pace of the last few rounds would take this many more.
+SPLIT_RECENT_ROUNDS, SPLIT_MOST_ROUNDS = 16, 1000
+# Each scalar product of a solve for the walks' lengths is a trip to the client, so it ends here.
+SPLIT_MOST_PRODUCTS = 1000

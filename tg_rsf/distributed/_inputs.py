@@ -1,7 +1,6 @@
 """Pass Dask arrays through the checks of one machine, a chunk at a time."""
 
 import math
-from itertools import accumulate
 from typing import Any
 
 import dask.array as da
@@ -16,7 +15,7 @@ from .._torch.convert import finite_matrix
 
 
 def stand_in(value: Any, name: str) -> Any:
-    """For a Dask array, a tensor of its shape and dtype that holds no data."""
+    """Replace a Dask array by a tensor of its shape and dtype that holds no data."""
     if not isinstance(value, da.Array):
         return value
     if math.isnan(value.size):
@@ -37,7 +36,7 @@ def refuse_gradients(**tensors: Any) -> None:
 
 
 def checked_features(x: Any) -> Any:
-    """A tensor or a Dask array with the dtype of the result."""
+    """Check the features' form, and return a tensor or a Dask array in the result's dtype."""
     model = as_features(stand_in(x, "x"))
     if not isinstance(x, da.Array):
         return model
@@ -47,15 +46,11 @@ def checked_features(x: Any) -> Any:
 
 
 def checked_matrix(chunk: Any, origin: tuple[int, ...]) -> tuple[Array, float]:
-    """Features as the core takes them, and their largest magnitude."""
+    """Return a chunk as a matrix, and its largest magnitude. Errors count from its `origin`."""
     with counting_from(*origin):
         return finite_matrix(as_features(chunk))
 
 
-def starts(sizes: tuple[int, ...]) -> list[int]:
-    """Where each chunk along an axis begins, and where the last one ends."""
-    return list(accumulate(sizes, initial=0))
-
-
 def origin_of(array: da.Array, index: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the position in the whole array of a chunk's first entry."""
     return tuple(sum(sizes[:k]) for sizes, k in zip(array.chunks, index, strict=True))

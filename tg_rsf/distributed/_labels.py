@@ -21,6 +21,7 @@ from .._jobs.labels import (
     node_classes,
     seed_scores,
 )
+from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.docstrings import shares_arguments
 from .._torch.options import check_options
@@ -29,8 +30,6 @@ from ._inputs import checked_features, origin_of, refuse_gradients, stand_in
 from ._smoothing import propagate, smooth
 from ._split.partition import scan_edges
 from ._tasks import Chunk, Job, Task
-
-_CLASSES_PER_CHUNK = 16
 
 
 @shares_arguments(LabelLayer, smooth, LabelLayer.forward)
@@ -105,14 +104,19 @@ def _count_nodes(job: Job, num_labels: int, mask: Tensor | None, edge_index: Any
     return max(scan_edges(job, edge_index), check_ids(to_array(mask), "mask", None), num_labels)
 
 
-def _lazy_one_hot(job: Job, classes: Array, count: int, dtype: Any) -> da.Array:
-    chunks = da.core.normalize_chunks(
-        ("auto", _CLASSES_PER_CHUNK), (max(len(classes), 1), max(count, 1)), dtype=dtype
-    )
-    if not len(classes) * count:
-        return da.zeros((len(classes), count), dtype=dtype)
-    rows = [Task(np.asarray, part) for part in np.split(classes, np.cumsum(chunks[0][:-1], 0, int))]
+def _send_rows(job: Job, values: Array, sizes: tuple[int, ...]) -> list[Task]:
+    """Put a value for each node on the workers, in chunks of the given sizes."""
+    rows = [Task(np.asarray, part) for part in np.split(values, np.cumsum(sizes[:-1], 0, int))]
     job.start(rows)
+    return rows
+
+
+def _lazy_one_hot(job: Job, classes: Array, count: int, dtype: Any) -> da.Array:
+    shape = len(classes), count
+    if 0 in shape:
+        return da.zeros(shape, dtype=dtype)
+    chunks = da.core.normalize_chunks(("auto", tuning.CLUSTER_COLUMNS_PER_TASK), shape, dtype=dtype)
+    rows = _send_rows(job, classes, chunks[0])
     columns = np.split(np.arange(count), np.cumsum(chunks[1][:-1], 0, int))
     tasks: dict[Any, Task] = {
         (i, j): Task(_one_hot, rows[i], columns[j], dtype)
@@ -128,7 +132,7 @@ def _one_hot(classes: Array, columns: Array, dtype: Any) -> Array:
 def _lazy_scores(
     job: Job, y: da.Array, mask: Tensor | None, num_nodes: int, num_classes: int | None
 ) -> da.Array:
-    # A class for each row, in place of its scores, goes through the checks of the rows and mask.
+    # The scores stay on the workers, so the checks of the rows and the mask get dummy classes.
     used = node_classes(torch.zeros(len(y), dtype=torch.int8), mask, num_nodes, 1)[0] == 0
     check_score_columns(y.shape[1], num_classes)
     if len(y) != num_nodes:
@@ -136,8 +140,7 @@ def _lazy_scores(
             f"'y' is a Dask array of scores for {len(y)} of the {num_nodes} nodes. Give it a row "
             "for each node, or pass it as a tensor."
         )
-    rows = [Task(np.asarray, part) for part in np.split(used, np.cumsum(y.chunks[0][:-1], 0, int))]
-    job.start(rows)
+    rows = _send_rows(job, used, y.chunks[0])
     tasks = {
         index: Task(_masked_scores, Chunk(y, *index), rows[index[0]], origin_of(y, index))
         for index in np.ndindex(y.numblocks)

@@ -13,6 +13,7 @@ from distributed import as_completed
 
 from .._graph import snapshot
 from .._problem.options import Accuracy
+from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor, run_job
 from .._solve.estimator import Estimator
@@ -24,11 +25,6 @@ from .._torch.options import Options
 from .._torch.smoothing import Smoothing
 from ._inputs import checked_matrix, origin_of
 from ._tasks import Chunk, Job, Task, until_cancelled
-
-# A product costs about the same for any number of columns up to this.
-_FEW_COLUMNS = 16
-# A task holds its columns several times over, and a worker has the next ones waiting.
-_CHUNKS_IN_MEMORY = 24
 
 
 @dataclass(frozen=True)
@@ -68,11 +64,11 @@ def propagate(
 
 
 def _width(job: Job, num_columns: int, column_bytes: int, whole: _Share, least: int) -> int:
-    """Columns for one task: as many as fit, but few enough to give each thread its equal part."""
+    """Return one task's columns: as many as fit, but few enough to give each thread a part."""
     budget = parse_bytes(dask.config.get("array.chunk-size"))
     for worker in job.client.scheduler_info(n_workers=-1)["workers"].values():
-        if worker["memory_limit"]:
-            budget = min(budget, worker["memory_limit"] // worker["nthreads"] // _CHUNKS_IN_MEMORY)
+        if limit := worker["memory_limit"]:
+            budget = min(budget, limit // worker["nthreads"] // tuning.CLUSTER_CHUNKS_IN_MEMORY)
     most, seats = max(budget // column_bytes, 1), len(job.seats)
     most -= most % least if most > least else 0
     width = math.ceil(num_columns / (seats * math.ceil(num_columns / (seats * most))))
@@ -89,7 +85,10 @@ def _shares(job: Job, whole: _Share, num_pieces: int) -> list[_Share]:
 
 
 def _at_once(job: Job, matrix: Array, problem: Task, whole: _Share) -> Array:
-    width = _width(job, matrix.shape[1], matrix[:, 0].nbytes, whole, _FEW_COLUMNS)
+    """Smooth features that the client holds, and add up the tasks' results there."""
+    width = _width(
+        job, matrix.shape[1], matrix[:, 0].nbytes, whole, tuning.CLUSTER_COLUMNS_PER_TASK
+    )
     columns = range(0, matrix.shape[1], width)
     shares = _shares(job, whole, len(columns))
     first_column: dict[Any, int] = {}
@@ -113,9 +112,10 @@ def _at_once(job: Job, matrix: Array, problem: Task, whole: _Share) -> Array:
 
 
 def _lazily(job: Job, x: da.Array, problem: Task, whole: _Share) -> da.Array:
+    """Return a Dask array, each of whose chunks has all the nodes and some of the columns."""
     chunks: list[Any] = [-1] * x.ndim
     if x.ndim > 1:
-        least = max(_FEW_COLUMNS // math.prod(x.shape[2:]), 1)
+        least = max(tuning.CLUSTER_COLUMNS_PER_TASK // math.prod(x.shape[2:]), 1)
         width, given = _width(job, x.shape[1], x.nbytes // x.shape[1], whole, least), x.chunksize[1]
         # Whole chunks of a store, where they fit, are read only once.
         chunks[1] = width - width % given if given < width else width
@@ -132,13 +132,11 @@ def _smooth(problem: Problem, chunk: Array, origin: tuple[int, ...], share: _Sha
     matrix, peak = checked_matrix(chunk, origin)
 
     def work(executor: Executor) -> Array:
-        route, seed = share.route, share.seed
-        if route is None:
-            return PreparedOperator(Request(problem, share.accuracy)).apply(
-                matrix, peak, seed, executor
-            )[0]
-        estimator = Estimator(problem.setup, route)
-        out, _ = estimator.apply(matrix, peak, seed, executor, share.forests)
+        if share.route is None:
+            operator = PreparedOperator(Request(problem, share.accuracy))
+            return operator.apply(matrix, peak, share.seed, executor)[0]
+        estimator = Estimator(problem.setup, share.route)
+        out, _ = estimator.apply(matrix, peak, share.seed, executor, share.forests)
         # The estimate is an affine function of the forests' mean, so shares add up.
         if len(share.forests) < estimator.plan.num_forests:
             out *= len(share.forests) / estimator.plan.num_forests

@@ -35,7 +35,7 @@ class BoundArray(da.Array):
 
 
 def bound_to(client: Client, result: Any) -> Any:
-    """Another scheduler would not find the futures that a lazy result rests on."""
+    """Tie a lazy result to its client, as another scheduler would not find its futures."""
     if not isinstance(result, da.Array):
         return result
     with suppress(ValueError):  # There is no default client.

@@ -1,4 +1,4 @@
-"""Work for Dask to schedule, move and, after a worker's death, repeat. All of it is pure.
+"""Pure tasks, which Dask may schedule, move and, after a worker's death, repeat.
 
 `dask.delayed` would do, but it copies its list of layers at every call, and a split graph takes
 many thousands of calls.
@@ -51,7 +51,7 @@ class Task:
 
 
 class Inline(Task):
-    """A call so slight that the task which takes its value makes it."""
+    """A call too cheap to schedule. The task that needs its value makes it."""
 
 
 class Chunk:
@@ -62,7 +62,7 @@ class Chunk:
 
 
 def each(function: Callable[..., Any], *arguments: Any) -> list[Task]:
-    """A task for each block. A list holds an argument for each, and the rest are shared."""
+    """Make a task for each block. A list holds an argument for each, and the rest are shared."""
     count = next(len(argument) for argument in arguments if isinstance(argument, list))
     return [
         Task(function, *(a[b] if isinstance(a, list) else a for a in arguments))
@@ -83,7 +83,7 @@ class Job:
         self._token, self._numbers = uuid.uuid4().hex, itertools.count()
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
         threads = client.nthreads()
-        # A worker's address for each of its threads. An adaptive cluster may start with none.
+        # Each worker's address appears once for each thread. An adaptive cluster may have none.
         self.seats = [
             worker
             for thread in range(max(threads.values(), default=0))
@@ -107,7 +107,7 @@ class Job:
                 future.release()
 
     def start(self, tasks: Sequence[Task], seat: str | None = None) -> list[Future]:
-        """Begin the tasks, on `seat` if it lasts. Each result is kept while its Task is."""
+        """Submit the tasks, preferably to the worker `seat`. A result lives as long as its Task."""
         fresh = [task for task in tasks if task.future is None]
         if fresh:
             layer, keys, arrays = self._layer(fresh)
@@ -141,7 +141,7 @@ class Job:
         return future.result()
 
     def array(self, tasks: dict[tuple[int, ...], Task], chunks: Any, dtype: Any) -> da.Array:
-        """A lazy array, from a task for the index of each chunk."""
+        """Return a lazy array, given a task for the index of each chunk."""
         layer, keys, arrays = self._layer(list(tasks.values()))
         name = f"rsf_result-{uuid.uuid4().hex}"
         for index, key in zip(tasks, keys, strict=True):
@@ -150,7 +150,7 @@ class Job:
         return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
     def _layer(self, tasks: list[Task]) -> tuple[dict[Any, Any], list[Any], list[Any]]:
-        """Dask's form of the tasks and all they wait for, their keys, and the arrays they read."""
+        """Return Dask's graph of the tasks and their inputs, their keys, and the arrays read."""
         layer: dict[Any, Any] = {}
         keys: dict[Task, Any] = {}
         arrays: dict[str, da.Array] = {}

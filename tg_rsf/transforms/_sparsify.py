@@ -15,13 +15,12 @@ from .._checks.edges import Edges, as_edges
 from .._checks.options import check_num_forests
 from .._jobs.resistance import check_conductances, graph_and_columns, refuse_directed, sparsify
 from .._jobs.smoothing import smooth
+from .._runtime import tuning
 from .._runtime.caller import warn
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import run_job
 from .._torch.convert import on_device, seed_tensor
 from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, choose_edge_type
-
-_FORESTS = 64
 
 
 def _check_keep(keep: Any) -> float:
@@ -117,8 +116,9 @@ class RSFSparsify(Transform):
         return data
 
     def _factors(self, edges: Edges) -> Any:
+        """Return the factor on each column's weight, which is zero for those that go."""
         graph, columns = graph_and_columns(*edges, self.directed)
-        topology, count = graph._topology, self.num_forests or _FORESTS
+        topology, count = graph._topology, self.num_forests or tuning.FORESTS_FOR_SPARSIFYING
         check_conductances(topology)
         job = partial(sparsify, topology, columns, self.keep, int(seed_tensor(self.seed)), count)
         factors, least = run_job(job, topology.size, self.progress, total=count)
@@ -182,7 +182,7 @@ def _like_matrix(model: Any, index: Tensor, weight: Tensor) -> Any:
 
 
 def _update_slices(batch: Any, store: Any, kept: Tensor, keys: list[str], weight: str) -> None:
-    """So that `to_data_list` still splits it. The caller's batch shares these dictionaries."""
+    """Keep `to_data_list` working. The tables are copied, as the caller's batch shares them."""
     kind = store._key
 
     def own(table: dict) -> dict:

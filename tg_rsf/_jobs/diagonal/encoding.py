@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._problem.system import System, Teleport, build_system
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.streams import derive_seed
@@ -16,18 +17,20 @@ from .mixture import estimate_diagonal, leaves_of
 MOST_EXACT_NODES = 512
 # Ctrl-C is seen between calls, and this many nodes take under a second even in cliques.
 _NODES_PER_CALL = 512
-_TARGET_ERROR, _PILOT_FORESTS, _FEWEST_FORESTS, _MOST_FORESTS = 0.035, 4, 16, 1024
 
 
 def _enough_forests(
     system: System, leaves: Leaves | None, large: Array, seed: int, executor: Executor
 ) -> int:
-    """From forests that are then set aside, since stopping by the result's own would bias it."""
-    pilot = derive_seed(seed, _MOST_FORESTS)
-    value, stderr = estimate_diagonal(system, pilot, _PILOT_FORESTS, executor, leaves)
-    variance = _PILOT_FORESTS * float(np.mean((stderr[large] / value[large]) ** 2))
-    # Ratios from so few forests miss the tails, hence a target well within the promised 5%.
-    return min(max(math.ceil(variance / _TARGET_ERROR**2), _FEWEST_FORESTS), _MOST_FORESTS)
+    """Return how many forests the `large` components' nodes need for the target error.
+
+    The pilot forests are then set aside, since a count chosen by the result's own would bias it.
+    """
+    pilots, most = tuning.ENCODING_PILOT_FORESTS, tuning.ENCODING_MOST_FORESTS
+    value, stderr = estimate_diagonal(system, derive_seed(seed, most), pilots, executor, leaves)
+    variance = pilots * float(np.mean((stderr[large] / value[large]) ** 2))
+    needed = math.ceil(variance / tuning.ENCODING_TARGET_ERROR**2)
+    return min(max(needed, tuning.ENCODING_LEAST_FORESTS), most)
 
 
 def return_probabilities(
@@ -38,7 +41,7 @@ def return_probabilities(
     count: int | None,
     executor: Executor,
 ) -> Array:
-    """K_ii, with a row for each of the user's nodes and a column for each of `alphas`."""
+    """Return K_ii, with a row for each of the user's nodes and a column for each of `alphas`."""
     sizes, out = np.bincount(topology.component), np.empty((topology.num_nodes, alphas.size))
     nodes = np.argsort(topology.component, kind="stable")
     if topology.num_nodes > MOST_EXACT_NODES and sizes.max() > MOST_EXACT_NODES:
@@ -59,9 +62,8 @@ def return_probabilities(
     while first < sizes.size:
         executor.check()
         last = int(ends.searchsorted(start + _NODES_PER_CALL)) + 1
-        solve_components(
-            topology.matrix, nodes[start:], sizes[first:last], degree, odds, place, out
-        )
+        batch = nodes[start:], sizes[first:last]
+        solve_components(topology.matrix, *batch, degree, odds, place, out)
         first, start = last, ends[min(last, ends.size) - 1]
     out[detached] = alphas
     return topology.to_user_order(out)

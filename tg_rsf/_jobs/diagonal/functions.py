@@ -10,8 +10,9 @@ from torch import Tensor
 from ..._checks.options import check_flag, check_num_forests
 from ..._checks.strength import size_by_q
 from ..._estimates import Estimate
-from ..._graph import GraphLike, snapshot
+from ..._graph import Graph, GraphLike, snapshot
 from ..._problem.system import System
+from ..._runtime import tuning
 from ..._runtime.docstrings import shares_arguments
 from ..._runtime.executor import Executor, run_job
 from ..._solve.request import problem_on
@@ -20,23 +21,17 @@ from ..._torch.smoothing import Smoothing, choose_smoothing
 from ..smoothing import smooth
 from .mixture import estimate_diagonal, estimate_trace
 
-_FORESTS_FOR_TRACE, _FORESTS_FOR_DIAGONAL = 16, 64
-
 
 def _of_operator(
     method: Callable[[System, int, int, Executor], tuple[Any, Any]],
-    edge_index: GraphLike,
-    edge_weight: Any,
+    graph: Graph,
     smoothing: Smoothing,
-    num_nodes: Any,
     num_forests: Any,
-    directed: Any,
     seed: Any,
     progress: Any,
 ) -> Estimate:
-    """Check the arguments that `trace` and `diagonal` share, and run one of them."""
+    """Check the options that `trace` and `diagonal` share, and run the `method` of one of them."""
     count, shown = check_num_forests(num_forests, least=2), check_flag(progress, "progress")
-    graph = snapshot(edge_index, edge_weight, size_by_q(smoothing.value, num_nodes), directed)
     system = problem_on(graph._cache, smoothing.strength(graph.num_nodes)).setup.system
     job = partial(method, system, int(seed_tensor(seed)), count)
     found = run_job(job, graph._topology.size, shown, total=count)
@@ -80,19 +75,10 @@ def trace(
         >>> round(float(found.value), 2)
         1.75
     """
-    count = _FORESTS_FOR_TRACE if num_forests is None else num_forests
+    count = tuning.FORESTS_FOR_TRACE if num_forests is None else num_forests
     smoothing = choose_smoothing(q, alpha, add_self_loops)
-    return _of_operator(
-        estimate_trace,
-        edge_index,
-        edge_weight,
-        smoothing,
-        num_nodes,
-        count,
-        directed,
-        seed,
-        progress,
-    )
+    graph = snapshot(edge_index, edge_weight, size_by_q(smoothing.value, num_nodes), directed)
+    return _of_operator(estimate_trace, graph, smoothing, count, seed, progress)
 
 
 @shares_arguments(smooth)
@@ -130,16 +116,7 @@ def diagonal(
         >>> (8 * found.value).round().tolist()
         [5.0, 4.0, 5.0]
     """
-    count = _FORESTS_FOR_DIAGONAL if num_forests is None else num_forests
+    count = tuning.FORESTS_FOR_DIAGONAL if num_forests is None else num_forests
     smoothing = choose_smoothing(q, alpha, add_self_loops)
-    return _of_operator(
-        estimate_diagonal,
-        edge_index,
-        edge_weight,
-        smoothing,
-        num_nodes,
-        count,
-        directed,
-        seed,
-        progress,
-    )
+    graph = snapshot(edge_index, edge_weight, size_by_q(smoothing.value, num_nodes), directed)
+    return _of_operator(estimate_diagonal, graph, smoothing, count, seed, progress)

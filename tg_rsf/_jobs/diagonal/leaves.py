@@ -36,6 +36,7 @@ class Leaves:
         )
 
     def _gathered(self, q: Array) -> Array:
+        """Return each node's q plus what the trees that hang from it pass on."""
         gathered = q.copy()
         kernels.pass_q_inward(*self._steps, gathered)
         return gathered
@@ -44,7 +45,7 @@ class Leaves:
         return self._gathered(q)[self._nodes]
 
     def extend_diagonal(self, q: Array, value: Array, stderr: Array) -> tuple[Array, Array]:
-        """The diagonal of K and its standard error, from those of the core."""
+        """Return the diagonal of K and its standard error, given those of the core."""
         gathered, found = self._gathered(q), np.zeros((2, q.size))
         core_q = gathered[self._nodes]
         # Where this is zero, so is the q of all that hangs there, and with it K_ii.

@@ -23,12 +23,11 @@ The popped cycles are independent of the forest that is left, so a mixture beats
 come from a rough model of the two variances, never from the samples, which would bias it.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ..._problem.system import System, build_system
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.kernels import trees, wilson
@@ -38,10 +37,7 @@ from ..._sampling.wilson import pop_cycles, walk_of
 from .kernels import diagonal
 from .leaves import Leaves
 
-# A smaller share would not repay the pass over the node's edges.
-_LEAST_SHARE = 0.3
-# Fitted on paths, grids, random, citation and airport graphs; a factor of three matters little.
-_LONE_FACTOR, _PAIR_FACTOR, _LEFT_BY_CONTROL = 0.25, 0.15, 0.2
+# Keeps ratios finite where a chance of absorption is zero.
 _TINY = 1e-200
 
 
@@ -51,19 +47,19 @@ class _Mixture:
     def __init__(self, system: System, summed: bool) -> None:
         self._system, self._walk = system, walk_of(system)
         absorption, topology = system.absorption_prob, system.topology
-        # What K_ii tends to as q vanishes, which is most of it in a small component.
+        # K_ii tends to this as q vanishes, and in a small component it is most of K_ii.
         floor = system.q / system.components.mass[topology.component]
         if topology.directed:
             likely = np.maximum(np.maximum(absorption, floor), _TINY)
-            share = likely / (
-                likely + (1.0 - absorption) / np.maximum(np.diff(topology.matrix.indptr), 1)
-            )
+            per_edge = (1.0 - absorption) / np.maximum(np.diff(topology.matrix.indptr), 1)
+            share = likely / (likely + per_edge)
             self._base, self._of_trees = absorption, share * system.inverse_diagonal
         else:
             share = self._mix_undirected(floor, summed)
         self._of_pops = (1.0 - share) * absorption
 
     def _mix_undirected(self, floor: Array, summed: bool) -> Array:
+        """Set each node's coefficients, and return the share that the trees' estimate has there."""
         system, absorption = self._system, self._system.absorption_prob
         inverse_absorption = 1.0 / np.maximum(absorption, _TINY)
         returns, lone_noise = np.empty((2, absorption.size))
@@ -79,36 +75,30 @@ class _Mixture:
         pops = returns / np.maximum(1.0 - returns, 1e-16) + floor * (inverse_absorption - 1.0)
         pops = np.minimum(pops, 1e16)
         walk_noise = pops * (1.0 + pops)
-        tree_noise = (
-            (lone_noise + (returns**2) ** 2 * inverse_absorption) * (damping**2) ** 2 * _LONE_FACTOR
-        )
+        tree_noise = lone_noise + (returns**2) ** 2 * inverse_absorption
+        tree_noise *= (damping**2) ** 2 * tuning.LONE_TREE_NOISE
         if summed:
             # A lone node disturbs all its neighbours at once, about 1 / returns of them.
             walk_noise *= returns
-            tree_noise *= _LEFT_BY_CONTROL
+            tree_noise *= tuning.NOISE_LEFT_BY_CONTROL
         share = walk_noise / (walk_noise + tree_noise + _TINY)
-        share *= share >= _LEAST_SHARE
-        self._by_neighbours = np.empty(0, np.uint32)
-        if not summed:
+        share *= share >= tuning.LEAST_SHARE_OF_TREES
+        if summed:
+            self._by_neighbours, control = np.empty(0, np.uint32), np.minimum(returns, 0.5)
+            gain = share * absorption / (1.0 - control)
+            self._base = absorption + control * gain
+            own_weight, control = np.zeros_like(gain), control * system.diagonal**2
+        else:
             noise = np.empty(share.size)
             of_nodes = system.inverse_diagonal, inverse_absorption, walk_noise
-            diagonal.neighbour_noise(matrix, *of_nodes, _PAIR_FACTOR, noise)
+            diagonal.neighbour_noise(matrix, *of_nodes, tuning.SMALL_TREE_NOISE, noise)
             better = noise < walk_noise * (1.0 - share)
             self._by_neighbours = np.flatnonzero(better).astype(np.uint32)
             share *= ~better
-        if summed:
-            control = np.minimum(returns, 0.5)
-            gain = share * absorption / (1.0 - control)
-            self._base = absorption + control * gain
-            terms = (
-                gain * system.inverse_diagonal,
-                np.zeros_like(gain),
-                control * system.diagonal**2,
-            )
-        else:
             self._base = absorption * (1.0 - share * (1.0 - damping) ** 2)
             gain = share * absorption * damping**2
-            terms = gain * system.inverse_diagonal, returns * system.diagonal, np.zeros_like(gain)
+            own_weight, control = returns * system.diagonal, np.zeros_like(gain)
+        terms = gain * system.inverse_diagonal, own_weight, control
         self._nodes = np.flatnonzero(share).astype(np.uint32)
         self._of_trees = np.stack([term[self._nodes] for term in terms])
         return share
@@ -128,12 +118,6 @@ class _Mixture:
             diagonal.from_neighbours(matrix, self._by_neighbours, *of_nodes, mass, out)
 
 
-def _samples(
-    system: System, summed: bool, seed: int, count: int, executor: Executor
-) -> Iterator[Array]:
-    return samples(_Mixture(system, summed).sample, system.q.size, seed, count, executor)
-
-
 def leaves_of(topology: Topology) -> Leaves | None:
     has_leaves = not topology.directed and (np.diff(topology.matrix.indptr) == 1).any()
     return Leaves(topology) if has_leaves else None
@@ -142,13 +126,13 @@ def leaves_of(topology: Topology) -> Leaves | None:
 def estimate_diagonal(
     system: System, seed: int, count: int, executor: Executor, leaves: Leaves | None = None
 ) -> tuple[Array, Array]:
-    """The diagonal and its standard error, in the user's order. Calls may share their `leaves`."""
+    """Return K_ii and its standard error in the user's order. Calls may share their `leaves`."""
     core, leaves = system, leaves or leaves_of(system.topology)
     if leaves:
         walk_of(system)  # Refuses the same values of q as the trace does.
         core = build_system(leaves.core, leaves.core_q(system.q))
     moments = Moments(core.q.size)
-    for sample in _samples(core, False, seed, count, executor):
+    for sample in samples(_Mixture(core, summed=False).sample, core.q.size, seed, count, executor):
         moments.add(sample)
     found = moments.mean, moments.stderr()
     found = leaves.extend_diagonal(system.q, *found) if leaves else found
@@ -160,9 +144,11 @@ def estimate_diagonal(
 def estimate_trace(
     system: System, seed: int, count: int, executor: Executor
 ) -> tuple[Array, Array]:
-    """The trace and its standard error."""
+    """Return the trace of K and its standard error."""
     moments = Moments(1)
-    for sample in _samples(system, True, seed, count, executor):
+    for sample in samples(
+        _Mixture(system, summed=True).sample, system.q.size, seed, count, executor
+    ):
         moments.add(sample.sum(keepdims=True))
     # The system has a 1 for each node without a degree, where K has the teleport probability.
     return moments.mean[0] - system.detached.size * (1.0 - system.teleport), moments.stderr()[0]

@@ -5,13 +5,14 @@ import numpy as np
 from ..._problem.topology import Topology
 from ..._runtime.arrays import Array
 from .kernels.bridges import NO_PARENT, find_bridges
+from .series import Resistors
 
 
 class Bridges:
-    """Those of an undirected graph, by the user's ids.
+    """The bridges of an undirected graph, by the user's ids.
 
-    Every spanning tree holds them, and without a ground they change no other resistance. A walk
-    would take long to cross a light one, so trees are best sampled without them.
+    Every spanning tree holds them, and at q = 0 they change no other edge's resistance. A walk
+    would take long to cross a light one, so trees are sampled without them.
     """
 
     def __init__(self, topology: Topology) -> None:
@@ -23,11 +24,10 @@ class Bridges:
         self._weight = topology.to_user_order(weight)
 
     def between(self, first: Array, second: Array) -> Array:
-        """The weight of the bridge between each pair of nodes, or zero."""
+        """Return the weight of the bridge between each pair of nodes, or zero."""
         up, down = self._parent.take(first) == second, self._parent.take(second) == first
         return self._weight.take(np.where(up, first, second)) * (up | down)
 
-    def remove_from(self, edges: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        first, second, weights = edges
-        others = self.between(first, second) == 0
-        return first[others], second[others], weights[others]
+    def remove_from(self, edges: Resistors) -> Resistors:
+        others = self.between(edges.first, edges.second) == 0
+        return Resistors(*(part[others] for part in edges))

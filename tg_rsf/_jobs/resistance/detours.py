@@ -6,19 +6,17 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._sampling.wilson import draw_budget
 from .kernels import resistance as kernels
 
-# An edge is weak if a path between its ends has at most this share of its own resistance. Just
-# under a half is best, and leaves alone every edge of a graph with equal weights.
-WEAK = 0.45
-
 
 class Detours(NamedTuple):
-    """The pairs that take their path in a maximum spanning tree, which hangs from the ground.
+    """The `pairs` whose voltage is summed along their path in a maximum spanning tree.
 
-    `in_cycle` marks edges that are not weak and are sure to be no bridge.
+    That tree is rooted at the ground, and gives each node a `parent` and a `depth`. `in_cycle`
+    marks the edges that are not weak and are sure to be no bridge.
     """
 
     pairs: Array
@@ -28,14 +26,11 @@ class Detours(NamedTuple):
 
 
 def find_detours(first: Array, second: Array, weights: Array, q: Array) -> Detours | None:
-    """Pairs of weight zero always take one. `q` joins each component to the ground."""
+    """Choose the weak edges and all pairs of weight zero. Each component needs a positive q."""
     ground, grounded, edges = q.size, np.flatnonzero(q), weights > 0
+    weak = tuning.WEAK_EDGE_SHARE
     # With equal weights and a q for all, the ground is the only strong path, and needs no detour.
-    if (
-        edges.all()
-        and weights.min(initial=np.inf) > 2 * WEAK * weights.max(initial=0.0)
-        and q.all()
-    ):
+    if q.all() and weights.min(initial=np.inf) > 2 * weak * weights.max(initial=0.0):
         return None
     rows = np.concatenate([first[edges], grounded]).astype(np.int32)
     columns = np.concatenate([second[edges], np.full(grounded.size, ground)]).astype(np.int32)
@@ -47,12 +42,11 @@ def find_detours(first: Array, second: Array, weights: Array, q: Array) -> Detou
     kernels.find_depths(order, parent, depth)
     with np.errstate(divide="ignore", over="ignore"):
         upward[np.where(parent[tree.row] == tree.col, tree.row, tree.col)] = -1.0 / tree.data
-        limit = WEAK / weights
+        limit = weak / weights
     chosen, used = np.empty(first.size, bool), np.zeros(ground + 1, bool)
     budget = draw_budget(ground + first.size)
-    if not kernels.choose_detours(
-        first, second, limit, parent, depth, upward, chosen, used, budget
-    ):
+    paths = parent, depth, upward
+    if not kernels.choose_detours(first, second, limit, *paths, chosen, used, budget):
         raise ValueError(
             "'edge_weight' has many edges of negligible weight between nodes that are far apart, "
             "whose resistances would take too long to measure. Remove those edges."

@@ -16,6 +16,7 @@ from ..._checks.tensors import as_tensor, to_array
 from ..._estimates import Estimate
 from ..._graph import Graph, GraphLike, snapshot
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.docstrings import shares_arguments
 from ..._runtime.executor import run_job
@@ -23,7 +24,6 @@ from ..._torch.convert import on_device, seed_tensor
 from ..smoothing import smooth
 from .network import estimate_resistances
 
-_FORESTS = 128
 # The squares of larger resistances, which the standard errors need, would overflow.
 _LEAST_WEIGHT = 1e-140
 
@@ -39,7 +39,7 @@ def refuse_directed(directed: bool | None) -> None:
 def graph_and_columns(
     edge_index: GraphLike, edge_weight: Any, num_nodes: Any, directed: Any
 ) -> tuple[Graph, tuple[Array, Array]]:
-    """An undirected graph, and the ends of each column of its edge list."""
+    """Return an undirected graph, and the two ends of each column of its edge list."""
     refuse_directed(check_directed(directed))
     if isinstance(edge_index, Graph):
         graph = snapshot(edge_index, edge_weight, num_nodes, directed)
@@ -117,7 +117,8 @@ def resistance(
         >>> tg_rsf.resistance(triangle_with_tail, directed=False).value
         tensor([0.6667, 0.6667, 0.6667, 1.0000], dtype=torch.float64)
     """
-    count = check_num_forests(_FORESTS if num_forests is None else num_forests, least=2)
+    count = tuning.FORESTS_FOR_RESISTANCE if num_forests is None else num_forests
+    count = check_num_forests(count, least=2)
     bits, shown = int(seed_tensor(seed)), check_flag(progress, "progress")
     given = q if q is None or isinstance(q, numbers.Real | str) else as_tensor(q, "q")
     graph, columns = graph_and_columns(

@@ -34,13 +34,13 @@ from .detours import find_detours
 from .kernels import resistance as kernels
 from .series import SeriesReduction, undirected_edges
 
-# So far above a node's degree that walks stop there at once.
+# A q of this many times a node's degree stops every walk that reaches the node.
 _SHORT_CIRCUIT = 1e17
 _NO_NODES = np.empty(0, np.uint32)
 
 
 def _heavy_nodes(topology: Topology, floating: Array) -> tuple[Array, Array, Array]:
-    """Good roots, heaviest first in each `floating` component; and where and how many each has."""
+    """List each `floating` component's heavy nodes, heaviest first, with its start and length."""
     component, degree = topology.component, topology.degree
     heaviest = np.zeros(floating.size)
     np.maximum.at(heaviest, component, degree)
@@ -51,7 +51,7 @@ def _heavy_nodes(topology: Topology, floating: Array) -> tuple[Array, Array, Arr
 
 
 class Network:
-    """A reduced graph's forests, as estimators for its edges and then for some other `pairs`."""
+    """Estimates the resistances of a reduced graph's edges, and then of some other `pairs`."""
 
     def __init__(
         self,
@@ -75,9 +75,9 @@ class Network:
             self._share_out(floating)
 
     def _share_out(self, floating: Array) -> None:
-        """Choose who makes up for the detours, so that Foster's sum holds in every forest.
+        """Choose the edges that make up for the detours, so that Foster's sum holds in each forest.
 
-        What the two estimates of the weak edges differ by has mean zero. It goes to the edges
+        A weak edge's direct estimate less its detour's has mean zero. That goes to the edges
         that are neither weak nor bridges, in proportion to a lower bound on their resistance.
         """
         assert self._detours
@@ -90,6 +90,7 @@ class Network:
         self._shares = np.divide(bound, total, bound, where=takes)
 
     def arrows(self, key: np.uint64, executor: Executor) -> Array:
+        """Sample the key's forest, and return each node's parent in it."""
         arrow, pops, label = (np.empty(self._system.q.size, np.uint32) for _ in range(3))
         try:
             wilson.draw_arrows(walk := walk_of(self._system), key, arrow, pops)
@@ -111,6 +112,7 @@ class Network:
         return (arrow.take(self._first) == self._second) | (arrow.take(self._second) == self._first)
 
     def estimate(self, arrow: Array, out: Array) -> None:
+        """Set `out` to one forest's estimate for each edge and pair."""
         span, inverse = np.empty((arrow.size + 1, 2), np.uint32), np.empty(arrow.size + 1)
         kernels.number_in_preorder(arrow, span)
         kernels.weigh_exits(self._system.topology.matrix, self._q, span, inverse)
@@ -136,7 +138,7 @@ def estimate_resistances(
     count: int,
     executor: Executor,
 ) -> tuple[Array, Array]:
-    """Each pair's resistance and its standard error. `q` and the pairs are by the user's ids."""
+    """Return each pair's resistance and standard error. `q` and `pairs` go by the user's ids."""
     (first, second), edges, pinned = pairs, undirected_edges(topology), q > 0
     bridges = None if pinned.any() else Bridges(topology)
     reduction = SeriesReduction(bridges.remove_from(edges) if bridges else edges, pinned)
@@ -158,10 +160,10 @@ def estimate_resistances(
     moments = Moments(network.size)
     for sample in samples(network.sample, network.size, seed, count, executor):
         moments.add(sample)
-    found, cut = (moments.mean, moments.stderr()), reduction.weights.size
-    of_edges = reduction.extend_resistances(found[0][:cut], found[1][:cut])
+    mean, error, cut = moments.mean, moments.stderr(), reduction.weights.size
+    of_edges = reduction.extend_resistances(mean[:cut], error[:cut])
     value, stderr = (np.append(part, 0.0)[edge] for part in of_edges)
-    value[measured], stderr[measured] = found[0][cut:], found[1][cut:]
+    value[measured], stderr[measured] = mean[cut:], error[cut:]
     value[others[apart]] = np.inf
     np.divide(1.0, bridge, out=value, where=bridge > 0)
     return value, stderr

@@ -1,4 +1,6 @@
-"""The part of a network of resistors that the rules for series and parallel edges leave."""
+"""Reduce a network of resistors by the rules for edges in series and in parallel."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,15 +9,23 @@ from ..._runtime.arrays import Array
 from .kernels import series as kernels
 
 
-def undirected_edges(topology: Topology) -> tuple[Array, Array, Array]:
-    """Each edge once: its lower end, its higher end and its weight, in the user's ids."""
+class Resistors(NamedTuple):
+    """Undirected edges, each listed once with its lower end first."""
+
+    first: Array
+    second: Array
+    weights: Array
+
+
+def undirected_edges(topology: Topology) -> Resistors:
+    """Return the graph's edges in the user's ids."""
     source, target, weights = topology.entries()
     once = source > target
-    return target[once], source[once], weights[once]
+    return Resistors(target[once], source[once], weights[once])
 
 
 class SeriesReduction:
-    """A graph less its leaves and chains, again and again. The resistances of the rest are kept.
+    """Eliminates nodes with one or two neighbours, unless `pinned`, which changes no resistance.
 
     Paths, trees, rings and ladders, on which random walks are slowest, vanish altogether. Edges are
     numbered as `undirected_edges` lists them, and nodes by the user's ids.
@@ -25,8 +35,8 @@ class SeriesReduction:
         first, second, weights: Its edges, between its own rows.
     """
 
-    def __init__(self, edges: tuple[Array, Array, Array], pinned: Array) -> None:
-        self._count = count = edges[0].size
+    def __init__(self, edges: Resistors, pinned: Array) -> None:
+        self._count = count = edges.weights.size
         room = count + pinned.size
         self._ends, self._weights = np.empty((room, 2), np.uint32), np.empty(room)
         self._ends[:count, 0], self._ends[:count, 1], self._weights[:count] = edges
@@ -37,11 +47,8 @@ class SeriesReduction:
             self._table, self._ends, self._weights, count, pinned, alive, steps, shares
         )
         self._steps, self._shares, self._alive = steps[:done], shares[:done], np.flatnonzero(alive)
-        ends, self.weights, remains = (
-            self._ends[self._alive],
-            self._weights[self._alive],
-            pinned.copy(),
-        )
+        ends, self.weights = self._ends[self._alive], self._weights[self._alive]
+        remains = pinned.copy()
         remains[ends] = True
         self.nodes, self._place = np.flatnonzero(remains), np.cumsum(remains, dtype=np.uint32) - 1
         first, second = self._place[ends[:, 0]], self._place[ends[:, 1]]
@@ -52,14 +59,14 @@ class SeriesReduction:
         return self.core.rank[self._place[pinned_nodes]]
 
     def find(self, first: Array, second: Array) -> Array:
-        """The number of the graph's edge between each pair of nodes, or -1."""
+        """Return the number of the graph's edge between each pair of nodes, or -1."""
         found = np.empty(first.size, np.int64)
         kernels.find_edges(self._table, self._ends, first, second, found)
         found[found >= self._count] = -1
         return found
 
     def extend_resistances(self, value: Array, stderr: Array) -> tuple[Array, Array]:
-        """The resistances of all edges and their standard errors, from those of the core's."""
+        """Return all edges' resistances and standard errors, given those of the core's edges."""
         source, offset, gain = np.full(self._total, -1), np.zeros(self._total), np.ones(self._total)
         source[self._alive] = np.arange(self._alive.size)
         kernels.back_substitute(self._steps, self._weights, source, offset, gain)

@@ -20,14 +20,14 @@ from .series import SeriesReduction, undirected_edges
 
 
 class Sparsified(NamedTuple):
-    """What multiplies each column's weight, and the least share of edges that can be asked for."""
+    """The factor on each column's weight, and the least share of edges that can be asked for."""
 
     factors: Array
     least_share: float
 
 
 def inclusion_probabilities(scores: Array, floor: Array, total: float) -> Array:
-    """`c * scores`, held between `floor` and 1, for the c ≥ 1 at which they add up to `total`."""
+    """Return `c * scores`, held between `floor` and 1, for the c ≥ 1 that gives the `total`."""
     if total >= scores.size:
         return np.ones(scores.size)
     low, high = 0.0, -np.log(scores.min(initial=1.0))
@@ -46,11 +46,11 @@ def sparsify(
     count: int,
     executor: Executor,
 ) -> Sparsified:
-    """Columns between the same two nodes share their fate. Loops stay, and zero weights go."""
+    """Choose the edges. Columns with the same ends stay or go together, and loops always stay."""
     bridges, q = Bridges(topology), np.zeros(topology.num_nodes)
     edges, num_edges = bridges.remove_from(undirected_edges(topology)), topology.num_entries // 2
     reduction = SeriesReduction(edges, q > 0)
-    network, weights = Network(reduction, q), edges[2]
+    network, weights = Network(reduction, q), edges.weights
 
     def fill(key: np.uint64, out: Array, executor: Executor) -> None:
         arrow = network.arrows(key, executor)
@@ -61,14 +61,14 @@ def sparsify(
     for sample in samples(fill, sums.size, seed, count, executor):
         sums += sample
     resistance, frequency = sums.reshape(2, -1) / count
-    # Both are linear in the core's values, as a frequency is a crude weight times resistance.
+    # An edge's frequency estimates its weight times its resistance, so the same rules extend it.
     leverage, in_tree = (
         weights * reduction.extend_resistances(part, part)[0]
         for part in (resistance, frequency / reduction.weights)
     )
     # No resistance is below one over either end's degree, so no edge is left without a chance.
     degree = topology.to_user_order(topology.degree)
-    least = np.maximum(weights / np.minimum(degree[edges[0]], degree[edges[1]]), 1e-300)
+    least = np.maximum(weights / np.minimum(degree[edges.first], degree[edges.second]), 1e-300)
     leverage, in_tree = np.clip(leverage, least, 1.0), np.minimum(in_tree, 1.0)
     num_bridges = num_edges - weights.size
     chance = inclusion_probabilities(leverage, in_tree, keep * num_edges - num_bridges)

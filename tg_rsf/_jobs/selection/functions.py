@@ -11,6 +11,7 @@ from ..._checks.features import as_features
 from ..._checks.limits import MAX_MAGNITUDE, MIN_MAGNITUDE
 from ..._checks.options import check_flag, check_num_forests, check_real
 from ..._graph import GraphLike, snapshot
+from ..._runtime import tuning
 from ..._runtime.caller import warn
 from ..._runtime.docstrings import shares_arguments
 from ..._runtime.executor import Executor, run_job
@@ -18,9 +19,6 @@ from ..._selection import QSelection
 from ..._torch.convert import finite_matrix, seed_tensor
 from ..smoothing import smooth
 from .risk import Criterion, search
-
-# The trace's relative error falls with the nodes as it does with the forests.
-_NODES_SAMPLED, _FEWEST_FORESTS, _MOST_FORESTS = 1 << 20, 8, 256
 
 
 @shares_arguments(smooth)
@@ -71,7 +69,8 @@ def select_q(
         noise_std = check_real(noise_std, "noise_std", 0, MAX_MAGNITUDE)
     if candidates is not None:
         candidates = check_candidates(candidates, MIN_MAGNITUDE, MAX_MAGNITUDE)
-    usual = min(max(_NODES_SAMPLED // max(len(x), 1), _FEWEST_FORESTS), _MOST_FORESTS)
+    usual = tuning.SELECTION_NODES // max(len(x), 1)
+    usual = min(max(usual, tuning.SELECTION_LEAST_FORESTS), tuning.SELECTION_MOST_FORESTS)
     count = check_num_forests(usual if num_forests is None else num_forests, least=2)
     bits, shown = int(seed_tensor(seed)), check_flag(progress, "progress")
     topology = snapshot(edge_index, edge_weight, len(x), directed)._topology

@@ -8,6 +8,7 @@ import numpy as np
 from ..._linalg.conditioning import ConvergenceError
 from ..._problem.options import Accuracy, SolverOptions
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.wilson import WalksTooLongError
@@ -17,9 +18,7 @@ from ..._solve.prepared import PreparedOperator
 from ..._solve.request import Request, make_problem
 from ..diagonal import estimate_trace
 
-# Scores near the minimum differ by a small part of the noise's variance.
-_CLOSELY = Accuracy(solver=SolverOptions(tol=1e-6, fallback_tol=1e-6))
-# In decades from the median degree: the first range, and how far it may grow.
+# The first range of q, and the widest that it may grow to, in decades from the median degree.
 _FIRST, _WIDEST = (-2.0, 2.0), (-5.0, 3.0)
 _STRIDE, _HALVINGS = 0.5, 3
 
@@ -50,15 +49,11 @@ class Criterion:
             part /= self._peak or 1.0
 
     def __call__(self, q: float) -> float:
-        problem, executor, size = (
-            make_problem(self._topology, q),
-            self._executor,
-            self._topology.num_nodes,
-        )
-        trace, stderr = estimate_trace(
-            problem.setup.system, self._seed, self._num_forests, executor
-        )
-        squares, smoother = 0.0, PreparedOperator(Request(problem, _CLOSELY))
+        problem, size = make_problem(self._topology, q), self._topology.num_nodes
+        system, executor = problem.setup.system, self._executor
+        trace, stderr = estimate_trace(system, self._seed, self._num_forests, executor)
+        accuracy = Accuracy(solver=SolverOptions(tuning.SELECTION_TOL, tuning.SELECTION_TOL))
+        squares, smoother = 0.0, PreparedOperator(Request(problem, accuracy))
         for part in self._roughness:
             residual = smoother.apply(part, 1.0, 0, executor)[0].reshape(-1)
             residual *= self._peak / q

@@ -1,4 +1,4 @@
-"""No worker holds the whole graph: the nodes are split into blocks, which exchange letters."""
+"""No worker holds the whole graph: the nodes are split into blocks, which exchange messages."""
 
 from .driver import propagate
 

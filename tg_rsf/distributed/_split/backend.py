@@ -13,7 +13,7 @@ from ..._runtime.executor import Executor
 from ..._runtime.panels import as_panel
 from .._tasks import Inline, Task, each
 from .groups import Groups
-from .mail import Inbox
+from .mail import Inbox, with_halo
 from .partition import Block, SplitGraph
 
 
@@ -28,7 +28,7 @@ class Parts:
 
 
 def vector(holders: list[Task], name: str) -> list[Task]:
-    """One of the system's vectors, of which each block has a part."""
+    """Return each block's part of the vector at the attribute `name` of its holder."""
     return [Inline(attrgetter(name), holder) for holder in holders]
 
 
@@ -66,7 +66,7 @@ class DaskBackend(Backend):
         x.tasks = segments.add(x.tasks, 1.0, table.tasks, weight, a)
 
     def _gather(self, tasks: list[Task]) -> list[Any]:
-        """The panels stay on the workers, or the next sum would compute them all again."""
+        """Fetch the tasks' values. The panels are kept, or the next sum would recompute them."""
         return self._job.results(tasks, [task for panel in self._panels for task in panel.tasks])
 
 
@@ -89,17 +89,18 @@ def local_backend(panel: Array) -> NumbaBackend:
 def _step(
     block: Block, current: Array, halo: Inbox, previous: Array, rhs: Array, factors: Any
 ) -> Array:
-    with_halo = np.concatenate([current, *(rows for _, rows in halo)])
-    return local_step(block, Terms(with_halo, previous, rhs, factors))
+    return local_step(block, Terms(with_halo(current, halo), previous, rhs, factors))
 
 
 def local_step(block: Block, terms: Terms, scales: tuple[Array, Array] | None = None) -> Array:
-    """`current` includes the halo. `scales` replaces the inverse diagonal, and adds a diagonal."""
+    """Take a step on one block. `terms.current` includes the rows of its halo.
+
+    `scales` are an inverse diagonal to use in place of the system's, and a diagonal to add.
+    """
     system, target = block.system, np.empty_like(terms.rhs)
     rows = system.topology.matrix_in(target.dtype)
     matrix = ScaledMatrix(rows, 1.0, *scales or (system.inverse_diagonal, EMPTY))
-    current, previous, rhs = map(as_panel, terms[:3])
-    local_backend(target).step(
-        matrix, as_panel(target), Terms(current, previous, rhs, terms.factors)
-    )
+    current, previous, rhs = map(as_panel, (terms.current, terms.previous, terms.rhs))
+    panels = Terms(current, previous, rhs, terms.factors)
+    local_backend(target).step(matrix, as_panel(target), panels)
     return target

@@ -6,13 +6,13 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._runtime.arrays import Array
 from .._tasks import Task, each
-from .mail import Inbox, Outbox, by_owner, deliver, joined, send
+from .mail import Inbox, Outbox, by_owner, deliver, send, with_halo
 from .partition import Block, SplitGraph
 from .pointers import jump
 
 
 def find_components(graph: SplitGraph) -> list[Task]:
-    """For each node, `~` the least id in its component."""
+    """Label each node by the least id in its component, bitwise inverted as a root is in `jump`."""
     job, bounds = graph.job, graph.bounds
     pieces, labels = each(_local_pieces, graph.blocks), each(_own_labels, graph.blocks)
     while True:
@@ -29,19 +29,16 @@ def _own_labels(block: Block) -> Array:
 
 
 def _local_pieces(block: Block) -> Array:
-    """The components that the block's own edges make of its nodes and halo."""
+    """Return the components that the block's own edges make of its nodes and halo."""
     indptr, indices, _ = block.system.topology.matrix
-    size, indptr = (
-        block.num_rows + block.halo.size,
-        np.pad(indptr, (0, block.halo.size), "edge"),
-    )
+    size, indptr = block.num_rows + block.halo.size, np.pad(indptr, (0, block.halo.size), "edge")
     links = csr_array((np.ones(indices.size), indices, indptr), shape=(size, size))
     return connected_components(links, directed=False)[1]
 
 
 def _propose_hooks(piece: Array, own: Array, halo: Inbox, bounds: Array) -> Outbox:
-    """Tell the node that each label names of the least label in a piece with it."""
-    label = ~np.concatenate([own, joined(halo, own.dtype)])
+    """Ask the node that each label names to point to the least label in a piece with it."""
+    label = ~with_halo(own, halo)
     least = np.full(piece.max() + 1, bounds[-1], np.int64)
     np.minimum.at(least, piece, label)
     lower = least[piece] < label

@@ -9,6 +9,7 @@ import numpy as np
 from ..._linalg.backend import Correction
 from ..._linalg.conditioning import in_single_range
 from ..._linalg.operator import Iterates, LinearOperator
+from ..._runtime import tuning
 from ..._runtime.arrays import DOUBLE, SINGLE, Array, DType
 from ..._sampling.forest_set import ForestSet
 from ..._solve.blocks import panel_width
@@ -25,8 +26,6 @@ from .groups import Groups
 from .partition import EdgeChunks, SplitGraph, choose_bounds, split_graph
 from .setup import SplitSetup
 
-_FORESTS_PER_BATCH = 8
-_COLUMNS_PER_TASK = 16
 _NOT_SPLIT = "or pass 'edge_index' as a tensor, which each worker then holds whole"
 
 
@@ -35,8 +34,8 @@ class SplitForestSet(ForestSet):
 
     def __init__(self, graph: SplitGraph, seed: int, count: int, by_root: bool) -> None:
         self._count, self._batches, q = count, [], vector(graph.blocks, "system.q")
-        for first in range(0, count, _FORESTS_PER_BATCH):
-            indices = range(first, min(first + _FORESTS_PER_BATCH, count))
+        for first in range(0, count, tuning.SPLIT_FORESTS_PER_BATCH):
+            indices = range(count)[first : first + tuning.SPLIT_FORESTS_PER_BATCH]
             roots = find_roots(graph, seed, indices)
             self._batches.append(Groups(graph, roots, q, len(indices), by_root))
 
@@ -78,18 +77,18 @@ def propagate(
     if graph is None or not math.prod(x.shape):
         return da.zeros_like(x) if lazy else x.new_zeros(x.shape)
 
+    chunks = tuple(np.diff(bounds).tolist()), tuning.CLUSTER_COLUMNS_PER_TASK
     if lazy:
-        matrix = x.reshape(num_nodes, -1)
+        matrix = x.reshape(num_nodes, -1).rechunk(chunks)
         peaks = [Task(_peak, Chunk(x, *i), origin_of(x, i)) for i in np.ndindex(x.numblocks)]
         peak = max(job.results(peaks))
     else:
         values, peak = checked_matrix(x, ())
-        matrix = da.from_array(values, (tuple(np.diff(bounds)), _COLUMNS_PER_TASK), name=False)
+        matrix = da.from_array(values, chunks, name=False)
 
     setup = SplitSetup(graph, directed)
-    plan = make_plan(
-        setup.summary, options.estimator, Probes(setup.lambda_min_estimate, setup.noise_after)
-    )
+    probes = Probes(setup.lambda_min_estimate, setup.noise_after)
+    plan = make_plan(setup.summary, options.estimator, probes)
     single = matrix.dtype == SINGLE and in_single_range(peak)
     dtype = setup.summary.estimator_precision if single else DOUBLE
     result = _estimate(graph, setup, plan, int(options.seed_bits()), dtype, matrix)
@@ -105,9 +104,9 @@ def _peak(chunk: Array, origin: tuple[int, ...]) -> float:
 def _estimate(
     graph: SplitGraph, setup: SplitSetup, plan: Plan, seed: int, dtype: DType, x: da.Array
 ) -> da.Array:
+    """Record the estimator's tasks for each chunk of columns. The rows of `x` follow the blocks."""
     operator = setup.operator(plan.reduced, with_components=plan.centred)
     forests = SplitForestSet(graph, seed, plan.num_forests, plan.by_root)
-    x = x.rechunk((tuple(np.diff(graph.bounds).tolist()), _COLUMNS_PER_TASK))
     tasks: dict[Any, Task] = {}
     for j, num_columns in enumerate(x.chunks[1]):
         chunks = [Chunk(x, b, j) for b in range(len(graph.blocks))]

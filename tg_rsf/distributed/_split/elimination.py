@@ -1,19 +1,17 @@
 """Find the nodes that one machine would eliminate, in rounds of exchanges across the borders."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._problem.elimination import initial_state
 from ..._problem.kernels import elimination as kernels
 from ..._runtime.arrays import Array
 from .._tasks import Inline, Task, each
-from .mail import Inbox, Outbox, joined, kept, note
+from .mail import Inbox, Outbox, kept, note, with_halo
 from .partition import Block, SplitGraph
 
 
 def find_fine(graph: SplitGraph) -> list[Task]:
-    """For each block, whether each of its nodes is fine."""
+    """Return for each block whether each of its nodes is fine, which means eliminated."""
     lengths = each(_lengths, graph.blocks)
     ranks = each(_ranks, graph.blocks, lengths, graph.halo_rows(lengths))
     states = each(_initial_state, graph.blocks)
@@ -40,14 +38,13 @@ def _initial_state(block: Block) -> Array:
 
 
 def _ranks(block: Block, lengths: Array, halo: Inbox) -> Array:
-    """Numbers that sort the block's nodes and halo by their turns."""
-    lengths = np.concatenate([lengths, joined(halo, lengths.dtype)])
-    return lengths.astype(np.int64) << 32 | block.ids()
+    """Return keys that sort the block's nodes and halo by their neighbours' count, then by id."""
+    return with_halo(lengths, halo).astype(np.int64) << 32 | block.ids()
 
 
 def _decide(block: Block, rank: Array, own: Array, halo: Inbox) -> Outbox:
-    """The new states, whether any has changed, and whether all are decided."""
-    state: Any = np.concatenate([own, joined(halo, own.dtype)])
+    """Decide what nodes the block can. The note says whether any changed, and if all are done."""
+    state = with_halo(own, halo)
     waiting = np.flatnonzero(own == kernels.OPEN)
     turns = waiting[np.argsort(rank[waiting])].astype(np.uint32)
     indptr, indices, _ = block.system.topology.matrix

@@ -1,4 +1,4 @@
-"""The forests of one machine, by popping cycles in another order.
+"""Sample the same forests as one machine, by popping their cycles in another order.
 
 A block pops its own cycles, with the nodes of its halo as roots. Those that cross blocks are
 popped in rounds. Once the nodes that reach no root would fit in a block, one task finishes them.
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._sampling.kernels import wilson
 from ..._sampling.kernels.arrows import Walk
@@ -21,13 +22,6 @@ from .crossings import pop_stretches
 from .mail import Inbox, Outbox, by_owner, deliver
 from .partition import Block, SplitGraph
 from .pointers import jump
-
-# One task may always take this many rows and entries, which is about a megabyte.
-LEAST_ROOM = 1 << 16
-# Most cycles have two nodes, and are found in one exchange, where a round of jumping takes ten.
-_PAIR_EXCHANGES = 4
-# Walks count as too long if the pace of the last few rounds would take this many more.
-_RECENT_ROUNDS, _MOST_ROUNDS = 16, 1000
 
 _log = logging.getLogger("tg_rsf.distributed")
 
@@ -44,15 +38,15 @@ class Stacks(NamedTuple):
 
 
 def find_roots(graph: SplitGraph, seed: int, indices: range) -> list[Task]:
-    """For each slot, `~` the slot of its root."""
+    """Sample the seed's forests, and return for each slot its root's slot, bitwise inverted."""
     job, blocks, count = graph.job, graph.blocks, len(indices)
     keys = np.array([derive_seed(seed, index) for index in indices], np.uint64)
-    room, bounds = max(graph.size // len(blocks), LEAST_ROOM), graph.bounds * count
+    room, bounds = max(graph.size // len(blocks), tuning.SPLIT_LEAST_ROOM), graph.bounds * count
     posts = each(_first_arrows, blocks, keys, graph.bounds)
     pointers: list[Task] | None = None
     left: list[int] = []
     while True:
-        for _ in range(_PAIR_EXCHANGES if graph.size > room else 0):
+        for _ in range(tuning.SPLIT_PAIR_EXCHANGES if graph.size > room else 0):
             inboxes = deliver(posts, graph.neighbours)
             posts = each(_pop_pairs, blocks, posts, inboxes, keys, graph.bounds)
         job.start(posts)
@@ -64,12 +58,17 @@ def find_roots(graph: SplitGraph, seed: int, indices: range) -> list[Task]:
         if left[-1] <= room:
             pointers = _finish(graph, posts, pointers, keys)
             break
-        pace = (left[-_RECENT_ROUNDS:][0] - left[-1]) / _RECENT_ROUNDS
-        if len(left) >= _RECENT_ROUNDS and pace * _MOST_ROUNDS < left[-1] - room:
+        recent = left[-tuning.SPLIT_RECENT_ROUNDS :]
+        to_come = tuning.SPLIT_MOST_ROUNDS * (recent[0] - recent[-1]) / len(recent)
+        if len(recent) == tuning.SPLIT_RECENT_ROUNDS and to_come < left[-1] - room:
             raise WalksTooLongError
         posts = each(_pop_crossings, blocks, posts, cycles, keys, graph.bounds)
     _log.info("%d forests took %d rounds", count, len(left) + (cycles is None))
     return pointers
+
+
+def _ids_of(walk: Walk) -> Array:
+    return walk[-1]
 
 
 def _with_halo(walk: Walk, halo: Array) -> Walk:
@@ -90,7 +89,7 @@ def _settle(
     walk: Walk, key: np.uint64, arrow: Array, pops: Array, entries: Array | None
 ) -> tuple[Array, Array, Array]:
     """Pop the paths from `entries`, or draw first arrows, and then all cycles within the walk."""
-    size, own = walk[5].size, arrow.size
+    size, own = _ids_of(walk).size, arrow.size
     arrow = np.concatenate([arrow, np.arange(own, size, dtype=np.uint32)])
     pops, label = np.pad(pops, (0, size - own)), np.empty(size, np.int32)
     if entries is None:
@@ -113,7 +112,7 @@ def _pop(block: Block, stacks: Stacks, entries: list, keys: Array, bounds: Array
 
     forest, source = np.nonzero(stacks.arrow >= block.num_rows)
     outside = stacks.arrow[forest, source] - np.uint32(block.num_rows)
-    arrows = np.stack([block.halo[outside], walk[5][source], forest.astype(np.uint32)])
+    arrows = np.stack([block.halo[outside], _ids_of(walk)[source], forest.astype(np.uint32)])
     parts = by_owner(block.halo, bounds)
     sizes = [part.stop - part.start for part in parts.values()]
     owner = np.repeat(np.array(list(parts), np.uint16), sizes)[outside]
@@ -150,13 +149,13 @@ def _point(block: Block, own: Outbox, known: Array | None) -> Array:
 
 
 def _open_sizes(block: Block, pointers: Array, count: int) -> Array:
-    """Each forest's rows and entries of the nodes that reach no root yet."""
-    return (np.diff(block.system.topology.matrix.indptr) + 1) @ (
-        pointers.reshape(-1, count) >= 0
-    ).astype(np.int64)
+    """Count for each forest the rows and entries of the nodes that reach no root yet."""
+    sizes = np.diff(block.system.topology.matrix.indptr).astype(np.int64) + 1
+    return sizes @ (pointers.reshape(-1, count) >= 0)
 
 
 def _finish(graph: SplitGraph, posts: list[Task], pointers: list[Task], keys: Array) -> list[Task]:
+    """Finish each forest in one task, and return the pointers to the roots."""
     count, everyone = keys.size, range(len(graph.blocks))
     finished = []
     for f, key in enumerate(keys):
@@ -167,46 +166,40 @@ def _finish(graph: SplitGraph, posts: list[Task], pointers: list[Task], keys: Ar
 
 
 def _open_rows(block: Block, own: Outbox, pointers: Array, f: int) -> tuple[Array, ...]:
-    """All that the sampler reads of the nodes that reach no root yet, in the user's ids."""
+    """Return all that the sampler reads of the nodes that reach no root yet, in the user's ids."""
     stacks, ids, topology = own.kept, block.ids(), block.system.topology
     is_open = pointers[f :: len(stacks.arrow)] >= 0
     lengths = np.diff(topology.matrix.indptr)
     entries = np.repeat(is_open, lengths)
+    nodes, columns = ids[: block.num_rows][is_open], ids[topology.matrix.indices[entries]]
     keep, alias = topology.alias_tables
-    # Other blocks may have weights where this one has none.
-    tables = (keep[entries], alias[entries]) if keep.size else _even_tables(int(entries.sum()))
-    return (
-        ids[: block.num_rows][is_open],
-        lengths[is_open],
-        ids[topology.matrix.indices[entries]],
-        *tables,
-        block.system.absorption_prob[is_open],
-        ids[stacks.arrow[f, is_open]],
-        stacks.pops[f, is_open],
-    )
+    if keep.size:
+        keep, alias = keep[entries], alias[entries]
+    else:
+        # Other blocks may have weights where this one has none, so it needs tables that keep all.
+        keep, alias = np.ones(columns.size, np.float32), np.zeros(columns.size, np.uint32)
+    stop, arrow = block.system.absorption_prob[is_open], ids[stacks.arrow[f, is_open]]
+    return nodes, lengths[is_open], columns, keep, alias, stop, arrow, stacks.pops[f, is_open]
 
 
 def _finish_forest(parts: list[tuple[Array, ...]], key: np.uint64, f: int, count: int) -> Outbox:
-    nodes, lengths, columns, keep, alias, stop, arrow, pops = map(
-        np.concatenate, zip(*parts, strict=True)
-    )
+    """Pop all cycles among the blocks' open rows, and send each block its nodes' pointers."""
+    fields = list(zip(*parts, strict=True))
+    nodes, lengths, columns, keep, alias, stop, arrow, pops = map(np.concatenate, fields)
     ids, place = np.unique(np.concatenate([nodes, columns, arrow]), return_inverse=True)
     # The neighbours that are not open reach a root, and so stand for one.
     in_halo = np.ones(ids.size, bool)
     in_halo[place[: nodes.size]] = False
     column = np.where(in_halo, nodes.size + np.cumsum(in_halo), np.cumsum(~in_halo)) - 1
-    _, columns, arrow = np.split(
-        column.astype(np.uint32)[place], [nodes.size, nodes.size + columns.size]
-    )
+    columns, arrow = np.split(column.astype(np.uint32)[place[nodes.size :]], [columns.size])
     indptr = np.append(0, np.cumsum(lengths, dtype=np.int64)).astype(np.uint32)
     walk = _with_halo((indptr, columns, keep, alias, stop, nodes), ids[in_halo])
 
     _, _, end = _settle(walk, key, arrow, pops, nodes[:0])
-    slots = walk[5][end].astype(np.int64) * count + f
+    slots = _ids_of(walk)[end].astype(np.int64) * count + f
     pointers = np.where(end < nodes.size, ~slots, slots)
-    return Outbox(
-        None, dict(enumerate(np.split(pointers, np.cumsum([len(p[0]) for p in parts])[:-1])))
-    )
+    ends = np.cumsum([len(own_nodes) for own_nodes, *_ in parts])
+    return Outbox(None, dict(enumerate(np.split(pointers, ends[:-1]))))
 
 
 def _close(pointers: Array, finished: Inbox, count: int) -> Array:
@@ -215,8 +208,3 @@ def _close(pointers: Array, finished: Inbox, count: int) -> Array:
         forest = pointers[f::count]
         forest[forest >= 0] = found
     return pointers
-
-
-def _even_tables(num_entries: int) -> tuple[Array, Array]:
-    """Alias tables that keep every slot."""
-    return np.ones(num_entries, np.float32), np.zeros(num_entries, np.uint32)

@@ -13,7 +13,11 @@ from .partition import Block, SplitGraph
 
 
 class Members(NamedTuple):
-    """A block's groups: each grouping's row for each node, and whose rows those are."""
+    """A block's view of the groups that its nodes belong to, each of which is a row of a table.
+
+    `row[f, i]` is the row of node i in grouping f, and `counted[f, i]` says whether the node adds
+    to it. `owners` gives the slice of the rows whose roots lie in each block.
+    """
 
     row: Array
     counted: Array | None
@@ -29,7 +33,10 @@ class Ledger(NamedTuple):
 
 
 class Groups:
-    """`count` groupings at once. Slot `node * count + f` of `roots` is `~` its root's slot.
+    """Groups the nodes in `count` ways at once, such as by the trees of that many forests.
+
+    In grouping f, a node has the slot `node * count + f`. At each slot, `roots` holds the slot of
+    its group's root, bitwise inverted.
 
     With `by_root`, a group's root alone counts towards its mean.
     """
@@ -45,16 +52,16 @@ class Groups:
         graph.job.start([*self._members, *self._ledgers])
 
     def means(self, panels: list[Task], weight: list[Task] | None, dtype: Any) -> list[Task]:
-        """Each block's table of its groups' weighted sums of rows, over their total q."""
+        """Return each block's table of its groups' weighted sums of rows, over their total q."""
         inboxes = deliver(self._totals(panels, weight, dtype), reverse(self._routes))
         return [Inline(joined, inbox, dtype) for inbox in inboxes]
 
     def sum_of_means(self, panels: list[Task], weight: list[Task] | None) -> list[Task]:
-        """Each block's sum over the groups that it owns."""
+        """Return for each block the sum of the means of the groups that it owns."""
         return each(note, self._totals(panels, weight, np.float64))
 
     def without_q(self) -> list[Task]:
-        """The nodes in groups with no q at all: for each block, their number and the first."""
+        """Return for each block how many of its nodes are in a group with no q, and the first."""
         posts = each(_report_mass, self._ledgers)
         return each(_massless, self._blocks, self._members, deliver(posts, reverse(self._routes)))
 
@@ -66,7 +73,7 @@ class Groups:
         weight: list[Task] | None,
         of: float,
     ) -> list[Task]:
-        """`gain` times the panels, plus `of` times each node's weight and its groups' means."""
+        """Return `gain` times the panels, plus `of` times each node's weight and groups' means."""
         return each(_add_means, self._members, panels, gain, means, weight, of)
 
     def _totals(self, panels: list[Task], weight: list[Task] | None, dtype: Any) -> list[Task]:
@@ -77,6 +84,7 @@ class Groups:
 def _enrol(
     block: Block, roots: Array, q: Array, bounds: Array, count: int, by_root: bool
 ) -> Outbox:
+    """Number the block's groups, and send each one's part of the total q to its owner."""
     names, row = np.unique(~roots, return_inverse=True)
     row = row.reshape(-1, count).T.astype(np.uint32, order="C")
     counted = None
@@ -94,9 +102,8 @@ def _open_ledger(inbox: Inbox) -> Ledger:
     place = np.unique(np.concatenate(names), return_inverse=True)[1].astype(np.uint32)
     places = np.split(place, np.cumsum([len(part) for part in names])[:-1])
     senders = [sender for sender, _ in inbox]
-    return Ledger(
-        dict(zip(senders, places, strict=True)), np.bincount(place, np.concatenate(masses))
-    )
+    mass = np.bincount(place, np.concatenate(masses))
+    return Ledger(dict(zip(senders, places, strict=True)), mass)
 
 
 def _report_mass(ledger: Ledger) -> Outbox:
@@ -122,6 +129,7 @@ def _sum_rows(members: Members, panel: Array, weight: Array | None, dtype: Any) 
 
 
 def _total(ledger: Ledger, inbox: Inbox) -> Outbox:
+    """Add up the sums that the owner has received, and send the means back."""
     if not inbox:
         return Outbox(None, {}, 0.0)
     means = np.zeros((ledger.mass.size, inbox[0][1].shape[1]), inbox[0][1].dtype)

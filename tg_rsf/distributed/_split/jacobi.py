@@ -15,7 +15,7 @@ from .partition import Block, SplitGraph
 
 
 class SplitJacobiOperator(LinearOperator):
-    """`components` is set by whoever needs the means, as finding them takes rounds of its own."""
+    """The operator on all nodes. Finding `components` takes rounds, so they are set on demand."""
 
     def __init__(self, graph: SplitGraph, directed: bool) -> None:
         self.graph, self.directed = graph, directed
@@ -48,7 +48,7 @@ def _pack(block: Block, chunk: Array, dtype: DType, width: int) -> Array:
 
 def _unpack(block: Block, panel: Array, chunk: Array) -> Array:
     system, x = block.system, _as_matrix(chunk)
-    # A copy, as the kernel spoils it.
+    # The kernel overwrites the solution, which other tasks may still read, so it gets a copy.
     out, solution = np.empty_like(x), as_panel(panel.copy())
     JacobiOperator(system).back_substitute(local_backend(panel), solution, None, Columns(x, out, 0))
     out[system.detached] = system.teleport * x[system.detached]

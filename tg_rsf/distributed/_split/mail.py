@@ -1,4 +1,8 @@
-"""Letters between blocks. Each is a task of its own, so that only it crosses the network."""
+"""Messages between blocks. Each is a task of its own, so that nothing else crosses the network.
+
+A round has three parts. Each block's task returns an `Outbox` of letters, `deliver` sorts them into
+an `Inbox` for each receiver, and the next tasks take those as arguments.
+"""
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -25,7 +29,7 @@ class Outbox(NamedTuple):
 
 
 def deliver(posts: list[Task], routes: Routes, num_blocks: int | None = None) -> list[list[Task]]:
-    """Each block's inbox. `num_blocks` is for senders that are not the blocks themselves."""
+    """Return each block's inbox. Give `num_blocks` if the senders are not the blocks themselves."""
     inboxes: list[list[Task]] = [[] for _ in range(num_blocks or len(posts))]
     for sender, receivers in enumerate(routes):
         for receiver in receivers:
@@ -35,7 +39,7 @@ def deliver(posts: list[Task], routes: Routes, num_blocks: int | None = None) ->
 
 
 def reverse(routes: Routes) -> Routes:
-    """The routes of the replies."""
+    """Return the routes that the replies take."""
     back: list[list[int]] = [[] for _ in routes]
     for sender, receivers in enumerate(routes):
         for receiver in receivers:
@@ -50,14 +54,19 @@ def send(job: Job, posts: list[Task], keep: Iterable[Task] = ()) -> tuple[Routes
 
 
 def by_owner(ids: Array, bounds: Array) -> dict[int, slice]:
-    """Which stretch of the sorted `ids` belongs to each block that owns any."""
+    """Return the slice of the sorted `ids` that each block owns, if it owns any."""
     cuts = np.searchsorted(ids, bounds.astype(ids.dtype)).tolist()
     return {owner: slice(a, b) for owner, (a, b) in enumerate(pairwise(cuts)) if a < b}
 
 
 def joined(inbox: Inbox, dtype: Any) -> Array:
-    """The letters end to end. Replies about sorted ids thus come in the order of those ids."""
+    """Concatenate the letters. Replies about sorted ids thus come in the order of those ids."""
     return np.concatenate([letter for _, letter in inbox]) if inbox else np.empty(0, dtype)
+
+
+def with_halo(own: Array, halo: Inbox) -> Array:
+    """Append the rows that a block has received for its halo to its own."""
+    return np.concatenate([own, *(rows for _, rows in halo)])
 
 
 def kept(post: Outbox) -> Any:

@@ -15,12 +15,12 @@ from ..._checks.tensors import counting_from, to_array
 from ..._problem import csr
 from ..._problem.system import Strength, System, build_system
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array, Csr
-from .._inputs import stand_in, starts
+from .._inputs import origin_of, stand_in
 from .._tasks import Chunk, Job, Task, each
 from .mail import Inbox, Outbox, Routes, by_owner, deliver, send
 
-_BLOCK_SIZE = 16_000_000
 # Blocks begin at one of this many evenly spaced nodes.
 _BINS = 1 << 14
 
@@ -43,7 +43,7 @@ class Block(NamedTuple):
         return self.system.topology.num_nodes
 
     def ids(self) -> Array:
-        """The user's id of each column."""
+        """Return the user's id of each column."""
         own = np.arange(self.first, self.first + self.num_rows, dtype=np.uint32)
         return np.concatenate([own, self.halo])
 
@@ -59,7 +59,7 @@ class SplitGraph:
     size: int
 
     def halo_rows(self, values: list[Task]) -> list[list[Task]]:
-        """Each block's inbox of the rows of `values` that belong to its halo."""
+        """Return each block's inbox of the rows of `values` that belong to its halo."""
         return [
             [Task(_border_rows, self.blocks[a], values[a], a, b) for a in owners]
             for b, owners in enumerate(self.neighbours)
@@ -78,6 +78,7 @@ class EdgeChunks:
         index, weight, _ = as_edges(*forms, None)
         self.num_edges = index.size(1)
         self.rtol = 0.0 if weight is None else symmetry_tolerance(weight.dtype)
+        # Each chunk has its ids, its weights if any, and the number of its first edge.
         self.chunks: list[tuple[Chunk, Chunk | None, int]] = []
         if not self.num_edges:
             return
@@ -86,14 +87,13 @@ class EdgeChunks:
             weights = edge_weight.reshape(-1).rechunk((ids.chunks[1],))
         elif weight is not None:
             weights = da.from_array(to_array(weight), (ids.chunks[1],), name=False)
-        for k, first in enumerate(starts(ids.chunks[1])[:-1]):
-            self.chunks.append(
-                (Chunk(ids, 0, k), None if weights is None else Chunk(weights, k), first)
-            )
+        for k in range(ids.numblocks[1]):
+            part = None if weights is None else Chunk(weights, k)
+            self.chunks.append((Chunk(ids, 0, k), part, origin_of(ids, (0, k))[1]))
 
 
 def scan_edges(job: Job, edge_index: da.Array) -> int:
-    """The number of nodes that the ids imply."""
+    """Check the ids, and return the number of nodes that they imply."""
     chunks = EdgeChunks(edge_index, None).chunks
     return max(job.results([Task(_check_chunk, *chunk, None) for chunk in chunks]), default=0)
 
@@ -110,7 +110,7 @@ def _check_chunk(ids: Array, weights: Array | None, first: int, num_nodes: int |
 def _count_ends(
     ids: Array, weights: Array | None, first: int, num_nodes: int, directed: bool, spacing: int
 ) -> Array:
-    """How many entries the chunk gives to each bin of nodes, counting those of the transpose."""
+    """Count the entries that the chunk gives to each bin of nodes, with those of the transpose."""
     _check_chunk(ids, weights, first, num_nodes)
     ends = ids[1] if directed else ids.reshape(-1)
     return np.bincount(ends.astype(np.intp) // spacing, minlength=math.ceil(num_nodes / spacing))
@@ -124,9 +124,8 @@ def choose_bounds(
     ends = np.append(np.arange(0, num_nodes, spacing), num_nodes)
     counts = [Task(_count_ends, *chunk, num_nodes, directed, spacing) for chunk in edges.chunks]
     cost = ends + np.append(0, np.cumsum(sum(job.results(counts), np.zeros(len(ends) - 1, int))))
-    count = num_blocks or max(
-        len(job.seats), math.ceil((num_nodes + edges.num_edges) / _BLOCK_SIZE)
-    )
+    needed = math.ceil((num_nodes + edges.num_edges) / tuning.SPLIT_BLOCK_SIZE)
+    count = num_blocks or max(len(job.seats), needed)
     cuts = np.unique(np.searchsorted(cost, np.linspace(0, cost[-1], count + 1)))
     if np.diff(cost[cuts]).max(initial=0) > MAX_EDGES:
         raise ValueError(
@@ -139,8 +138,9 @@ def choose_bounds(
 def split_graph(
     job: Job, edges: EdgeChunks, bounds: Array, directed: bool | None, strength: Strength
 ) -> SplitGraph:
+    """Send each edge to the block of its target, check the symmetry, and build the systems."""
     count, spans = len(bounds) - 1, list(pairwise(bounds.tolist()))
-    posts = [Task(_sort_chunk, *chunk[:2], bounds, bool(directed)) for chunk in edges.chunks]
+    posts = [Task(_sort_chunk, ids, w, bounds, bool(directed)) for ids, w, _ in edges.chunks]
     inboxes = deliver(posts, [range(count)] * len(posts), count)
     built = each(_build_rows, inboxes, spans, bounds, bool(directed), edges.rtol)
     neighbours, notes = send(job, built)
@@ -155,7 +155,7 @@ def split_graph(
 
 
 def _sort_chunk(ids: Array, weights: Array | None, bounds: Array, directed: bool) -> Outbox:
-    """Each block's rows, columns and weights in W, and unless `directed` in its transpose."""
+    """Send each block its rows, columns and weights in W, and unless `directed` in Wᵀ too."""
     source, target = ids.astype(np.uint32, order="C")
     values = csr.NO_WEIGHTS if weights is None else check_weights(weights)
     letters: dict[int, list[Any]] = {owner: [] for owner in range(len(bounds) - 1)}
@@ -163,26 +163,24 @@ def _sort_chunk(ids: Array, weights: Array | None, bounds: Array, directed: bool
         owner = np.searchsorted(bounds[1:].astype(np.uint32), row, "right").astype(np.uint16)
         cuts = np.cumsum(np.bincount(owner, minlength=len(letters)))[:-1]
         for b, chosen in enumerate(np.split(np.argsort(owner, kind="stable"), cuts)):
-            letters[b].append(
-                (row[chosen], column[chosen], values[chosen] if values.size else values)
-            )
+            part = values[chosen] if values.size else values
+            letters[b].append((row[chosen], column[chosen], part))
     return Outbox(None, letters)
 
 
 def _build_rows(
     inbox: Inbox, span: tuple[int, int], bounds: Array, directed: bool, rtol: float
 ) -> Outbox:
+    """Build one block's topology from its entries, and tell other blocks which rows it needs."""
     first, end = span
     size, nothing = end - first, (np.empty(0, np.uint32),) * 2 + (csr.NO_WEIGHTS,)
+    # The first side is W, and the second its transpose. Each has rows, columns and weights.
     sides = [
-        [
-            np.concatenate(parts)
-            for parts in zip(nothing, *(got[s] for _, got in inbox), strict=True)
-        ]
-        for s in range(1 if directed else 2)
+        list(map(np.concatenate, zip(nothing, *(got[side] for _, got in inbox), strict=True)))
+        for side in range(1 if directed else 2)
     ]
     # Number the columns in use without gaps but in order, so that no array spans all nodes.
-    columns = np.concatenate([side[1] for side in sides])
+    columns = np.concatenate([column for _, column, _ in sides])
     outside = (columns < first) | (columns >= end)
     halo, rank = np.unique(columns[outside], return_inverse=True)
     before = int(np.searchsorted(halo, first))
@@ -207,7 +205,7 @@ def _build_rows(
     place[:before] += np.uint32(size)
     place[before : before + size] = own
     matrix = Csr(indptr, place[indices], weights.copy())
-    # Components span blocks, and are dealt with apart.
+    # Components span blocks, so `find_components` finds them later and this topology has one.
     topology = Topology(matrix, own, loops, degree, np.zeros_like(own), 1, directed)
     letters = {owner: halo[part] for owner, part in by_owner(halo, bounds).items()}
     return Outbox((first, topology, halo), letters, (asymmetry, topology.size))

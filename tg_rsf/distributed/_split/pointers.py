@@ -31,6 +31,7 @@ def jump(job: Job, pointers: list[Task], bounds: Array) -> tuple[list[Task], lis
 
 
 def _ask(pointers: Array, bounds: Array, note: int = 0) -> Outbox:
+    """Ask the owners of the slots that are pointed to where those point in turn."""
     slots, which = np.unique(pointers[pointers >= 0], return_inverse=True)
     letters = {owner: slots[part] for owner, part in by_owner(slots, bounds).items()}
     return Outbox((pointers, which), letters, note)
@@ -45,7 +46,9 @@ def _answer(own: Outbox, questions: Inbox, first: int) -> Outbox:
 
 
 def _advance(own: Outbox, replies: Inbox, answered: Outbox, bounds: Array) -> Outbox:
-    pointers, which = own.kept[0].copy(), own.kept[1]
+    """Replace each pointer by the reply about it, which doubles its reach, and ask again."""
+    pointers, which = own.kept
+    pointers = pointers.copy()
     pointers[pointers >= 0] = joined(replies, pointers.dtype)[which]
     return _ask(pointers, bounds, answered.kept.size)
 

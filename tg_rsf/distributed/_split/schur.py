@@ -16,14 +16,15 @@ from .._tasks import Task, each
 from .backend import DaskBackend, Parts, local_step, vector
 from .elimination import find_fine
 from .jacobi import SplitJacobiOperator
-from .mail import Inbox, joined
+from .mail import Inbox, joined, with_halo
 from .partition import Block
 
+# These factors make a step return the product with the matrix alone.
 _PRODUCT = 1.0, 0.0, 0.0, 0.0
 
 
 class SplitSchurOperator(LinearOperator):
-    """It eliminates the same nodes of `whole` as one machine would."""
+    """The operator on the coarse nodes. It eliminates the same nodes as one machine would."""
 
     directed = False
 
@@ -31,23 +32,23 @@ class SplitSchurOperator(LinearOperator):
         self._whole, self._graph = whole, whole.graph
         blocks, fine = self._graph.blocks, find_fine(self._graph)
         shares, sums = Parts(each(_shares, blocks, fine)), Parts([])
-        whole.step(
-            DaskBackend(self._graph, DOUBLE, 4), sums, Terms(shares, shares, shares, _PRODUCT)
-        )
-        # Which of each block's nodes, and of its halo, are fine.
-        self._masks = each(_with_halo, fine, self._graph.halo_rows(fine))
-        self._rows, self._sides = (
-            each(_coarse_rows, blocks, fine, sums.tasks),
-            (blocks, self._masks),
-        )
+        backend = DaskBackend(self._graph, DOUBLE, 4)
+        whole.step(backend, sums, Terms(shares, shares, shares, _PRODUCT))
+        # A block's mask marks the fine nodes among its own and those of its halo.
+        self._masks = each(with_halo, fine, self._graph.halo_rows(fine))
+        self._rows = each(_coarse_rows, blocks, fine, sums.tasks)
         self._graph.job.start([*self._masks, *self._rows])
         self.diagonal, self.q, self.absorption_prob = (
             vector(self._rows, name) for name in ("diagonal", "q", "absorption_prob")
         )
 
+    def _each(self, function: Any, *arguments: Any) -> list[Task]:
+        """Make a task for each block, which takes the block and its mask first."""
+        return each(function, self._graph.blocks, self._masks, *arguments)
+
     def _halo_rows(self, values: list[Task], fine: bool) -> list[list[Task]]:
-        """Each block's inbox of the rows of the fine nodes in its halo, or of the coarse ones."""
-        blocks, masks = self._sides
+        """Return each block's inbox of the rows of its halo's fine nodes, or of the coarse ones."""
+        blocks, masks = self._graph.blocks, self._masks
         return [
             [Task(_side_rows, blocks[a], masks[a], values[a], a, b, fine) for a in owners]
             for b, owners in enumerate(self._graph.neighbours)
@@ -56,24 +57,20 @@ class SplitSchurOperator(LinearOperator):
     def step(self, backend: DaskBackend, target: Parts, terms: Terms) -> None:
         current, previous, rhs, factors = terms
         coarse_halo = self._halo_rows(current.tasks, fine=False)
-        filled = each(_set_fine, *self._sides, current.tasks, coarse_halo)
+        filled = self._each(_set_fine, current.tasks, coarse_halo)
         panels = filled, coarse_halo, self._halo_rows(filled, fine=True), previous.tasks, rhs.tasks
-        target.tasks = each(_step, *self._sides, self._rows, *panels, factors)
+        target.tasks = self._each(_step, self._rows, *panels, factors)
 
     def restrict_rhs(self, backend: DaskBackend, x: list[Any]) -> list[Task]:
         packed = self._whole.restrict_rhs(backend, x)
-        return each(_reduce, *self._sides, self._rows, packed, self._halo_rows(packed, fine=True))
+        return self._each(_reduce, self._rows, packed, self._halo_rows(packed, fine=True))
 
     def back_substitute(
         self, backend: DaskBackend, solution: list[Task], x: list[Any]
     ) -> list[Task]:
         halo, packed = self._halo_rows(solution, fine=False), self._whole.restrict_rhs(backend, x)
-        whole = each(_extend, *self._sides, solution, halo, packed)
+        whole = self._each(_extend, solution, halo, packed)
         return self._whole.back_substitute(backend, whole, x)
-
-
-def _with_halo(own: Array, halo: Inbox) -> Array:
-    return np.concatenate([own, joined(halo, own.dtype)])
 
 
 def _is_leaf(block: Block) -> Array:
@@ -81,7 +78,7 @@ def _is_leaf(block: Block) -> Array:
 
 
 def _shares(block: Block, fine: Array) -> Array:
-    """What each node adds to the three vectors that `coarse_rows` takes, as wide as a panel."""
+    """Return what each node adds to the three vectors of `coarse_rows`, padded to a panel."""
     system = block.system
     onward = (fine & ~_is_leaf(block)) * system.topology.degree * system.inverse_diagonal
     return np.stack([fine * system.absorption_prob, onward, ~fine, 0 * onward], axis=1)
@@ -101,7 +98,7 @@ def _side_rows(
 
 
 def _padded(mask: Array, own: Array, coarse: Inbox, fine: Inbox) -> Array:
-    """The block's rows and its halo's, with zeros for a kind of node that is not given."""
+    """Return the block's rows and its halo's, with zeros for a kind of node that is not given."""
     rows = np.zeros((mask.size, own.shape[1]), own.dtype)
     rows[: len(own)] = own
     for inbox, side in ((coarse, False), (fine, True)):
@@ -116,7 +113,7 @@ def _set_fine(block: Block, mask: Array, panel: Array, halo: Inbox) -> Array:
 
 
 def _add_neighbours(block: Block, rows: Array, packed: Array) -> Array:
-    """In double precision, as the values may share a large offset."""
+    """Add the neighbours' mean to `packed` in float64, as the values may share a large offset."""
     rows, packed = rows.astype(DOUBLE, copy=False), packed.astype(DOUBLE, copy=False)
     return local_step(block, Terms(rows, packed, packed, (1.0, 0.0, 0.0, 1.0)))
 

@@ -1,5 +1,7 @@
 """What all blocks must agree on: whether the system can be sampled, and how hard it is."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._checks.strength import stranded_error
@@ -15,6 +17,7 @@ from ..._linalg.conditioning import (
 from ..._linalg.krylov import KrylovPanels
 from ..._linalg.operator import Iterates
 from ..._linalg.probes import SIGN_LANES, peak_after, random_signs, with_stiffest_region
+from ..._runtime import tuning
 from ..._runtime.arrays import DOUBLE, Array
 from ..._runtime.lazy import lazy
 from ..._sampling.wilson import WalksTooLongError, draw_budget
@@ -26,22 +29,31 @@ from .jacobi import SplitJacobiOperator
 from .partition import Block, SplitGraph
 from .schur import SplitSchurOperator
 
-# Each scalar product of the solver is a trip to the client.
-_MOST_PRODUCTS = 1000
+
+class Totals(NamedTuple):
+    """One block's extremes and sums, from which the whole system's `Summary` is made."""
+
+    least_prob: float
+    least_diagonal: float
+    largest_diagonal: float
+    prob: float
+    q: float
+    walk: float
 
 
 class SplitSetup:
-    """As the `Setup` of one machine. It refuses a system that cannot be sampled."""
+    """What `Setup` is on one machine. It refuses a system that cannot be sampled."""
 
     def __init__(self, graph: SplitGraph, directed: bool) -> None:
         self._graph, self._whole = graph, SplitJacobiOperator(graph, directed)
         job, num_nodes = graph.job, int(graph.bounds[-1])
-        found = np.transpose(job.results(each(_summarise, graph.blocks), graph.blocks))
-        least, (mean_prob, mean_q, mean_walk) = found[0].min(), found[3:].sum(axis=1) / num_nodes
+        found = Totals(*np.transpose(job.results(each(_summarise, graph.blocks), graph.blocks)))
+        least = float(np.min(found.least_prob))
+        mean_prob, mean_q, mean_walk = np.sum([found.prob, found.q, found.walk], axis=1) / num_nodes
         if not directed and least * draw_budget(num_nodes) < num_nodes:
             self._check_walks(least == 0, draw_budget(num_nodes))
         negligible = any(job.results(each(_has_tiny_q, graph.blocks, mean_prob, mean_q)))
-        extremes = found[1].min(), found[2].max()
+        extremes = float(np.min(found.least_diagonal)), float(np.max(found.largest_diagonal))
         self.summary = Summary(graph.size, directed, least, mean_walk, *extremes, negligible)
 
     @lazy
@@ -97,7 +109,7 @@ class SplitSetup:
         panels = KrylovPanels(*backend.allocate(8))
         panels.rhs.tasks = each(_ones, self._graph.blocks)
         try:
-            slack = solve_walk_lengths(self._whole, backend, panels, _MOST_PRODUCTS)
+            slack = solve_walk_lengths(self._whole, backend, panels, tuning.SPLIT_MOST_PRODUCTS)
         except ConvergenceError:
             raise ConvergenceError(
                 "'q' is so small at some nodes that their walks are too long to measure on a split "
@@ -106,13 +118,13 @@ class SplitSetup:
         return each(np.divide, panels.solution.tasks, 1.0 - slack)
 
 
-def _summarise(block: Block) -> tuple[float, ...]:
+def _summarise(block: Block) -> Totals:
     system = block.system
     if not system.diagonal.all():  # A lone node without q, which is refused next.
-        return (0.0,) * 6
+        return Totals(*np.zeros(6))
     chance, diagonal = system.absorption_prob, system.diagonal
     walks = (diagonal / system.q).sum() if chance.min() > 0 else np.inf
-    return chance.min(), diagonal.min(), diagonal.max(), chance.sum(), system.q.sum(), walks
+    return Totals(chance.min(), diagonal.min(), diagonal.max(), chance.sum(), system.q.sum(), walks)
 
 
 def _has_tiny_q(block: Block, mean_absorption_prob: float, mean_q: float) -> bool:
@@ -132,12 +144,12 @@ def _as_column(values: Array) -> Array:
 
 
 def _nearby_lengths(once: Array, twice: Array) -> Array:
-    """Zero at fine nodes, where no walk ends."""
+    """Return the walks' lengths as judged from two steps, and zero at fine nodes."""
     return nearby_lengths(once, np.where(twice > 0, twice, np.inf))
 
 
 def _padded_powers(lengths: Array) -> Array:
-    """As wide as a panel."""
+    """Return the two powers of the lengths, padded to the width of a panel."""
     return np.pad(np.hstack(length_powers(lengths)), [(0, 0), (0, 2)])
 
 

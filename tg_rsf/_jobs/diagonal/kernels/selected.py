@@ -57,11 +57,8 @@ def _invert(
         inverse = table[k, k]
         for a in range(counts[k]):
             i = later[k, a]
-            spare[0, a], spare[1, a], table[k, i] = (
-                table[k, i] * inverse,
-                table[i, k] * inverse,
-                0.0,
-            )
+            spare[0, a], spare[1, a] = table[k, i] * inverse, table[i, k] * inverse
+            table[k, i] = 0.0
         for a in range(counts[k]):
             i, total = later[k, a], 0.0
             for b in range(counts[k]):
@@ -86,11 +83,8 @@ def solve_components(
         most = max(most, size)
     table, spare, q = np.empty((most, most)), np.empty((2, most)), np.empty(most)
     linked, later = np.empty((most, most), np.bool_), np.empty((most, most), np.uint32)
-    left, order, counts = (
-        np.empty(most, np.int64),
-        np.empty(most, np.uint32),
-        np.empty(most, np.int64),
-    )
+    left, counts = np.empty(most, np.int64), np.empty(most, np.int64)
+    order = np.empty(most, np.uint32)
     start = 0
     for size in sizes:
         members = nodes[start : start + size]
