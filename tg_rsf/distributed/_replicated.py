@@ -13,6 +13,8 @@ from distributed import as_completed
 
 from .._graph import snapshot
 from .._problem.options import Accuracy
+from .._problem.system import Strength
+from .._problem.topology import Topology
 from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor, run_job
@@ -56,11 +58,16 @@ def propagate(
             whole = replace(whole, route=route, forests=range(route.plan.num_forests))
 
     # The workers get a copy, which leaves behind what they can derive themselves.
-    on_workers = Task(make_problem, replace(topology), strength)
+    on_workers = Task(_make_problem, replace(topology), strength)
     job.start([on_workers])
     if matrix is None:
         return _lazily(job, x, on_workers, whole)
     return like_features(_at_once(job, matrix, on_workers, whole), x)
+
+
+def _make_problem(topology: Topology, strength: Strength) -> Problem:
+    """A worker that runs this has imported this package, which tells Dask the result's size."""
+    return make_problem(topology, strength)
 
 
 def _width(job: Job, num_columns: int, column_bytes: int, whole: _Share, least: int) -> int:

@@ -25,6 +25,7 @@ from .._problem.system import System
 from .._problem.topology import Topology
 from .._runtime.executor import Executor, ignoring_underflow, run_job
 from .._runtime.progress import Progress
+from .._solve.request import Problem
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ _SENDS_DATA = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
 _POLL_SECONDS = 0.1
 
 
+@sizeof.register(Problem)
 @sizeof.register(Setup)
 @sizeof.register(System)
 @sizeof.register(Topology)
