@@ -22,6 +22,7 @@ nav:
   - Inputs: inputs.md
   - Accuracy: accuracy.md
   - Performance: performance.md
+  - Benchmarks of other jobs: benchmarks.md
   - Clusters: distributed.md
   - The method: method.md
   - Architecture: architecture.md

@@ -13,6 +13,7 @@ from harness import (
     best_times,
     edge_index_of,
     gaussian,
+    loss_below,
     named_graph,
     print_table,
     relative_error,
@@ -56,7 +57,10 @@ def pyg_matrix(edge_index: Tensor, size: int) -> Tensor:
 def with_means(rows: list[list[Any]], ratios: slice) -> list[list[Any]]:
     means = ["geometric mean", *[""] * (len(rows[0]) - 1)]
     means[ratios] = [geometric_mean(column) for column in list(zip(*rows, strict=True))[ratios]]
-    return [*rows, means]
+    rows = [*rows, means]
+    for row in rows:
+        row[ratios] = [loss_below(1, ratio) for ratio in row[ratios]]
+    return rows
 
 
 def hops() -> None:
@@ -86,9 +90,10 @@ def hops() -> None:
         }
         raw = best_times(set_up, rounds=2)
         rows.append([label, 1000 * seconds["ours"], *ratios, (raw["torch"] + best) / raw["ours"]])
-    header = ["graph", "ms", "S @ x", "torch's best", "keeping each hop: S @ x", "torch's best"]
-    title = f"{HOPS} hops on one thread: times faster than torch CSR"
-    print_table(title, [*header, "from edge_index"], with_means(rows, slice(2, 7)))
+    header = ["graph", "our ms", "`S @ x`", "torch at its best", "`S @ x`, keeping each hop"]
+    header += ["its best, keeping each hop", "its best, both from `edge_index`"]
+    title = f"Times faster than torch CSR for {HOPS} hops"
+    print_table(title, header, with_means(rows, slice(2, 7)))
 
 
 def scipy_heat(exponent: Any, x: np.ndarray, width: int) -> np.ndarray:
@@ -112,8 +117,8 @@ def heat() -> None:
         seconds = best_times({"ours": ours, **jobs}, rounds=2)
         ratio = min(seconds[width] for width in jobs) / seconds["ours"]
         rows.append([label, 1000 * seconds["ours"], error, ratio])
-    title = f"Heat at t = {TIME:g} on one thread, beside expm_multiply, both in float32"
-    header = ["graph", "ms", "relative error", "times faster"]
+    title = f"Heat at t = {TIME:g} beside SciPy's `expm_multiply`, both in float32"
+    header = ["graph", "our ms", "relative error", "times faster"]
     print_table(title, header, with_means(rows, slice(3, 4)))
 
 

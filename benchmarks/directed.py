@@ -39,8 +39,9 @@ def race() -> None:
         power = partial(peers.power, torch_csr(peers.normalised(matrix)), x, 0.1, 0.1)
         theirs = peers.at_its_best(power, len(peers.errors_until(power, truth, error)))
         seconds = best_times({"ours": ours, "power": theirs}, 3)
-        rows.append([label, f"{error:.3%}", seconds["power"] / seconds["ours"]])
-    print_table("alpha = 0.1, 32 columns", ["graph", "error", "times faster"], rows)
+        rows.append([label, 100 * error, seconds["power"] / seconds["ours"]])
+    header = ["graph", "our error, %", "times faster than power iteration"]
+    print_table("Directed graphs, at `alpha=0.1` on 32 columns", header, rows)
 
 
 if __name__ == "__main__":

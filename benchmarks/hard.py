@@ -14,7 +14,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from harness import gaussian, grid_graph, named_graph, print_table, run_parts, sized, traced
+from harness import (
+    gaussian,
+    grid_graph,
+    loss_below,
+    named_graph,
+    print_table,
+    run_parts,
+    sized,
+    timed,
+    traced,
+)
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 from skimage.data import camera
@@ -48,11 +58,6 @@ def graphs() -> Iterator[tuple[str, Any]]:
     yield "512² image", image_graph()
     yield "kNN, 10⁵ points", knn_graph()
     yield named_graph("cnr2000")
-
-
-def timed(job: Callable[[], Any]) -> tuple[float, Any]:
-    start, result = time.perf_counter(), job()
-    return time.perf_counter() - start, result
 
 
 def under_cg(set_up: Callable[[Any], Any], system: Any, rhs: Any, truth: Any, goal: float) -> Any:
@@ -124,7 +129,7 @@ def race(label: str, matrix: Any, q: float | None) -> list[Any]:
     peers = peer_times(system, rhs, truth.numpy()[free], goal, "cnr2000" not in label)
     ratios = [peers[p][k] / seconds[k] if p in peers else "" for p in PEERS for k in (0, 1)]
     proven = timed(partial(ours, x[:, 0], tol=ERROR))[0]
-    return [label, "interpolate" if q is None else f"q = {q:g}", proven, *seconds, *ratios]
+    return [label, proven, *seconds, *ratios]
 
 
 def warm_up() -> None:
@@ -140,19 +145,18 @@ def against_peers(q: float | None) -> None:
     for label, matrix in graphs():
         rows.append(race(label, matrix, q))
         print(*rows[-1], file=sys.stderr, flush=True)  # The table takes minutes.
-    columns = [[cell for cell in column if cell] for column in zip(*rows, strict=True)][5:]
-    rows.append(
-        ["geometric mean", "", "", "", "", *(geometric_mean(c) if c else "" for c in columns)]
-    )
+    columns = [[cell for cell in column if cell] for column in zip(*rows, strict=True)][4:]
+    rows.append(["geometric mean", "", "", "", *(geometric_mean(c) if c else "" for c in columns)])
     header = [
         "graph",
-        "job",
-        "our s, 1, tol = 1e-6",
-        "our s, 1",
-        "our s, 16",
+        "our seconds, 1, with proof",
+        "our seconds, 1",
+        "our seconds, 16",
         *(f"{p}, {n}" for p in PEERS for n in (1, 16)),
     ]
-    print_table("Times faster at an error of 1e-6, on 1 and 16 columns", header, rows)
+    rows = [row[:4] + [ratio and loss_below(1, ratio) for ratio in row[4:]] for row in rows]
+    job = "in interpolation" if q is None else f"at q = {q:g}"
+    print_table(f"Times faster {job}, to an error of 1e-6, on 1 and on 16 columns", header, rows)
 
 
 def small_q() -> None:

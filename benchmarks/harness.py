@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from tables import Table, markdown
+from tables import WAITING, Table, markdown
 from torch import Tensor
 
 DATA = Path(os.environ.get("TG_RSF_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -125,10 +125,17 @@ def best_times(jobs: dict[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any,
     best = dict.fromkeys(jobs, float("inf"))
     for _ in range(sized(rounds, 1)):
         for name, job in jobs.items():
+            if os.environ.get("TG_RSF_TURNS"):
+                input(f"\n{WAITING}\n")
             start = time.perf_counter()
             job()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
+
+
+def timed(job: Callable[[], Any]) -> tuple[float, Any]:
+    start, result = time.perf_counter(), job()
+    return time.perf_counter() - start, result
 
 
 def traced(job: Callable[[], Any]) -> tuple[int, int, Any]:

@@ -22,7 +22,7 @@ import tg_rsf
 
 def report(title: str, jobs: dict[str, Any]) -> None:
     # The least time leaves out each job's first call, which loads its kernels.
-    rows = [[name, 1e3 * seconds] for name, seconds in best_times(jobs, 7).items()]
+    rows = [[name, 1e3 * seconds] for name, seconds in best_times(jobs, 15).items()]
     print_table(title, ["job", "ms"], rows)
 
 

@@ -40,6 +40,8 @@ BEST = "the better of those two"
 RAW = "the same, both from `edge_index`"
 # These two take minutes in full, and all their iterations cost the same.
 TIMED_ITERATIONS = {"APPNP": 1, "power iteration": 8}
+# The iterations that those two need are counted on this many of the columns, which are all alike.
+COUNTED_COLUMNS = 16
 
 
 @dataclass
@@ -76,7 +78,12 @@ def run_heat(label: str, matrix: Any, x: torch.Tensor, alpha: float, rounds: int
         "Chebyshev": partial(peers.chebyshev, csr, x, alpha),
         "conjugate gradients": partial(peers.conjugate_gradients, shifted, x, alpha),
     }
-    errors = {name: peers.errors_until(it, truth, error) for name, it in iterations.items()}
+    errors = {}
+    for name, iteration in iterations.items():
+        columns = slice(COUNTED_COLUMNS if name in TIMED_ITERATIONS else None)
+        operator, _, *others = iteration.args
+        counted = partial(iteration.func, operator, x[:, columns].contiguous(), *others)
+        errors[name] = peers.errors_until(counted, truth[:, columns].contiguous(), error)
     timed = {name: min(len(errors[name]), TIMED_ITERATIONS.get(name, 10**9)) for name in PEERS}
     jobs: dict[Any, Any] = {n: peers.at_its_best(iterations[n], timed[n]) for n in PEERS[1:]}
 
@@ -137,7 +144,7 @@ def main() -> None:
     parser.add_argument("--graphs", nargs="+", default=list(COLUMNS), choices=COLUMNS)
     parser.add_argument("--alphas", nargs="+", type=float, default=[0.1, 0.01])
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--rounds", type=int, default=6)
+    parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--picture", type=Path, default=Path("race.png"))
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)

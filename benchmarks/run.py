@@ -16,7 +16,6 @@ import tempfile
 import zipfile
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 import psutil
 import tables
@@ -48,23 +47,46 @@ def machine() -> str:
     return f"{os.cpu_count()} cores of {processor} with {memory:.0f} GiB"
 
 
-def measure(name: str, tree: Path, folder: Path, **options: Any) -> dict[str, list[Table]]:
-    """Run a benchmark in `folder` on the package in `tree`, and return the tables of each part."""
-    script, _, part = name.partition(".")
-    figures = folder / "figures.jsonl"
-    figures.write_text("")
-    paths = os.pathsep.join(filter(None, [str(tree), os.environ.get("PYTHONPATH")]))
-    variables = {"PYTHONPATH": paths, "PYTHONUTF8": "1", "TG_RSF_FIGURES": str(figures)}
-    if data := os.environ.get("TG_RSF_DATA"):
-        variables["TG_RSF_DATA"] = str(Path(data).resolve())
-    command = [sys.executable, str(FOLDER / f"{script}.py"), *filter(None, [part])]
-    if subprocess.call(command, cwd=folder, env=os.environ | variables, **options):
-        sys.exit(f"{name} failed on the package in {tree}, for the reason above.")
-    found: dict[str, list[Table]] = {}
-    for line in figures.read_text().splitlines():
-        part, table = json.loads(line)
-        found.setdefault(part, []).append(table)
-    return found
+class Run:
+    """A benchmark's process in `folder`, on the package in `tree`."""
+
+    def __init__(self, name: str, tree: Path, folder: Path, takes_turns: bool = False) -> None:
+        script, _, part = name.partition(".")
+        self._failure = f"{name} failed on the package in {tree}, for the reason above."
+        self._figures = folder / "figures.jsonl"
+        self._figures.write_text("")
+        environment = os.environ | {
+            "PYTHONPATH": os.pathsep.join(filter(None, [str(tree), os.environ.get("PYTHONPATH")])),
+            "PYTHONUTF8": "1",
+            "TG_RSF_FIGURES": str(self._figures),
+            "TG_RSF_TURNS": "1" if takes_turns else "",
+        }
+        if data := os.environ.get("TG_RSF_DATA"):
+            environment["TG_RSF_DATA"] = str(Path(data).resolve())
+        command = [sys.executable, str(FOLDER / f"{script}.py"), *filter(None, [part])]
+        pipe = subprocess.PIPE if takes_turns else None
+        self._process = subprocess.Popen(
+            command, cwd=folder, env=environment, stdin=pipe, stdout=pipe, encoding="utf-8"
+        )
+        self.is_waiting = takes_turns and self._reaches_a_timing()
+
+    def _reaches_a_timing(self) -> bool:
+        return any(line.strip() == tables.WAITING for line in self._process.stdout)
+
+    def take_turn(self) -> None:
+        """Let the process time one job, and go on until it waits to time the next, or ends."""
+        print(file=self._process.stdin, flush=True)
+        self.is_waiting = self._reaches_a_timing()
+
+    def tables(self) -> dict[str, list[Table]]:
+        """Wait for the process to end, and return the tables of each part."""
+        if self._process.wait():
+            sys.exit(self._failure)
+        found: dict[str, list[Table]] = {}
+        for line in self._figures.read_text().splitlines():
+            part, table = json.loads(line)
+            found.setdefault(part, []).append(table)
+        return found
 
 
 def record(names: list[str]) -> None:
@@ -73,7 +95,7 @@ def record(names: list[str]) -> None:
     source = {"commit": measured_commit(), "machine": machine()}
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
-            found = measure(name, ROOT, Path(folder))
+            found = Run(name, ROOT, Path(folder)).tables()
             for picture in Path(folder).glob("*.png"):
                 shutil.copy(picture, ROOT / "docs" / "images")
         records = {part: Record(**source, tables=each) for part, each in found.items()}
@@ -111,18 +133,26 @@ def side_by_side(earlier: list[Table], later: list[Table], commit: str) -> Table
     return Table(title=title, header=[header[0], "figure", commit, "this tree", "ratio"], rows=rows)
 
 
+def run_by_turns(name: str, trees: list[Path]) -> list[list[Table]]:
+    """Return each tree's tables. The processes alternate job by job, and never run at once.
+
+    A shared machine changes its speed within seconds, and so a slow moment hits all trees alike.
+    """
+    with tempfile.TemporaryDirectory() as parent:
+        runs = [Run(name, tree, Path(tempfile.mkdtemp(dir=parent)), True) for tree in trees]
+        while waiting := [run for run in runs if run.is_waiting]:
+            for run in waiting:
+                run.take_turn()
+        return [[table for part in run.tables().values() for table in part] for run in runs]
+
+
 def compare(commit: str, names: list[str], rounds: int) -> None:
-    """Run today's scripts on both packages by turns, so that a busy moment hits both alike."""
     trees = [earlier_tree(commit), ROOT]
     for name in names:
-        runs: dict[Path, list[list[Table]]] = {tree: [] for tree in trees}
-        for tree in trees * rounds:
-            with tempfile.TemporaryDirectory() as folder:
-                found = measure(name, tree, Path(folder), stdout=subprocess.DEVNULL)
-            runs[tree].append([table for part in found.values() for table in part])
-        for k in range(len(runs[ROOT][0])):
-            earlier, later = ([run[k] for run in runs[tree]] for tree in trees)
-            print(tables.markdown(side_by_side(earlier, later, commit)), flush=True)
+        earlier, later = zip(*(run_by_turns(name, trees) for _ in range(rounds)), strict=True)
+        for k in range(len(later[0])):
+            table = side_by_side([run[k] for run in earlier], [run[k] for run in later], commit)
+            print(tables.markdown(table), flush=True)
 
 
 def benchmark(name: str) -> str:
@@ -139,7 +169,7 @@ def main() -> None:
     comparing = commands.add_parser("compare", help="measure this tree beside an earlier commit")
     comparing.add_argument("commit")
     comparing.add_argument("names", nargs="*", type=benchmark, default=["jobs"])
-    comparing.add_argument("--rounds", type=int, default=3, help="runs on each tree")
+    comparing.add_argument("--rounds", type=int, default=1, help="runs on each tree")
     commands.add_parser("tables", help="rewrite the docs' tables from results/")
     arguments = parser.parse_args()
     if arguments.command == "record":

@@ -10,6 +10,8 @@ ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 # A page shows the tables of a script, or of one part of it, between these two lines.
 MARKED = re.compile(r"^(<!-- table: (\S+) -->\n).*?^(<!-- end -->)", re.MULTILINE | re.DOTALL)
+# A script prints this line when it waits for its turn beside another tree's.
+WAITING = "Waiting for a turn."
 
 
 class Table(TypedDict):

@@ -19,9 +19,10 @@ TABLES = runpy.run_path(str(FOLDER / "tables.py"))
 
 TOY = """
 import numpy, tg_rsf
-from harness import loss_below, print_table, run_parts
+from harness import best_times, loss_below, print_table, run_parts
 
 def speed():
+    best_times({"nothing": int}, rounds=tg_rsf.SECONDS)
     row = ["grid", numpy.float32(tg_rsf.SECONDS), loss_below(1, 0.5), loss_below(1, 1234.5)]
     print_table("Speed", ["graph", "seconds", "one peer", "another"], [row])
 
@@ -83,5 +84,5 @@ def test_the_runner_records_and_compares_in_a_toy_repository(tmp_path):
     assert all(text in page for text in ("Before", row, later, "After"))
     assert "stale" not in page
 
-    done = run(sys.executable, "benchmarks/run.py", "compare", earlier, "toy.speed", "--rounds=1")
+    done = run(sys.executable, "benchmarks/run.py", "compare", earlier, "toy.speed")
     assert "| grid | seconds | 2 | 3 | 1.5 |" in done.stdout

@@ -63,6 +63,8 @@ def test_code_blocks_run_in_order(path, tmp_path, monkeypatch):
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == sorted(public_names())
+    described = re.findall(r"^\| `([\w.]+)` \| \S", text, re.MULTILINE)
+    assert sorted(f"tg_rsf.{name}" for name in described) == sorted(public_names())
 
 
 @pytest.mark.parametrize("name", list(public_names()))
