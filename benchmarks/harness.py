@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -121,16 +122,20 @@ def relative_error(value: Tensor, truth: Tensor) -> float:
 
 
 def best_times(jobs: dict[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any, float]:
-    """Each job's least seconds. They take turns, so that a busy moment hits all alike."""
-    best = dict.fromkeys(jobs, float("inf"))
+    """Each job's least seconds. They take turns, so that a busy moment hits all alike.
+
+    Under `run.py compare` they also take turns with another tree's process. The result is then the
+    median, as the least would favour whichever process met one quiet moment.
+    """
+    beside_another_tree = os.environ.get("TG_RSF_TURNS")
+    seconds: dict[Any, list[float]] = {name: [] for name in jobs}
     for _ in range(sized(rounds, 1)):
         for name, job in jobs.items():
-            if os.environ.get("TG_RSF_TURNS"):
+            if beside_another_tree:
                 input(f"\n{WAITING}\n")
-            start = time.perf_counter()
-            job()
-            best[name] = min(best[name], time.perf_counter() - start)
-    return best
+            seconds[name].append(timed(job)[0])
+    summarise = median if beside_another_tree else min
+    return {name: summarise(times) for name, times in seconds.items()}
 
 
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:

@@ -21,7 +21,7 @@ import tg_rsf
 
 
 def report(title: str, jobs: dict[str, Any]) -> None:
-    # The least time leaves out each job's first call, which loads its kernels.
+    # Each job's first call loads its kernels, which moves neither the least time nor the median.
     rows = [[name, 1e3 * seconds] for name, seconds in best_times(jobs, 15).items()]
     print_table(title, ["job", "ms"], rows)
 
