@@ -174,6 +174,7 @@ ENTRIES = {
     ),
     "Smoother": Entry(tg_rsf.Smoother, SMOOTHING, lambda f, i: f(i.x), smoothed, "x"),
     "diffuse": Entry(tg_rsf.diffuse, {"hops": 2}, on_features, two_hops, "x"),
+    "precompute": Entry(tg_rsf.precompute, SMOOTHING, on_features, smoothed, "x"),
     "interpolate": Entry(
         tg_rsf.interpolate,
         {"fill_value": 0.0},

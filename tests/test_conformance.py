@@ -45,6 +45,7 @@ EXCEPTIONS = [
     (["Graph"], JOINING, "a prepared graph cannot be joined to other relations"),
     (["second call"], [*REWIRING, JOINING[1]], "they have neither 'cached' nor a Graph"),
     (["second call"], ["resistance", "select_q"], "they work on other systems than the graph's"),
+    (["second call"], ["precompute"], "it keeps no set-up, which would outlast its 'memory'"),
     (["dtypes", "device"], ["select_q"], "its few scores are float64 on the CPU, for plotting"),
     (["device"], ["sample_rows"], "the emulated device has no sparse tensors"),
     (["Ctrl-C"], ["transforms.RSFPositionalEncoding"], "a small graph takes it one dense solve"),

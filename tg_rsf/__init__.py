@@ -12,6 +12,7 @@ from ._jobs.diffusion import diffuse
 from ._jobs.forests import sample_forests
 from ._jobs.interpolation import interpolate
 from ._jobs.pagerank import pagerank
+from ._jobs.precompute import precompute
 from ._jobs.resistance import resistance
 from ._jobs.rows import sample_rows
 from ._jobs.selection import select_q
@@ -33,6 +34,7 @@ __all__ = [
     "loader",
     "nn",
     "pagerank",
+    "precompute",
     "resistance",
     "sample_forests",
     "sample_rows",

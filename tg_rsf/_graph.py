@@ -1,6 +1,9 @@
 """A graph that is checked and prepared once."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from multiprocessing.reduction import ForkingPickler
+from os import PathLike
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -10,9 +13,16 @@ from torch import Tensor
 from torch_geometric.typing import SparseTensor
 
 from ._checks.edges import as_edges, check_num_nodes, refuse_number_as_weights
-from ._checks.options import check_directed
+from ._checks.files import check_memory, check_new_path, check_path
+from ._checks.limits import MAX_NODES
+from ._checks.options import check_directed, check_flag, check_integer
+from ._problem import saved
 from ._problem.cache import GraphCache
 from ._problem.topology import Topology
+from ._runtime.arrays import Csr
+from ._runtime.files import scratch_folder
+from ._torch.chunks import build_from_chunks
+from ._torch.convert import on_device
 from ._torch.slot import GraphSlot, build_graph
 
 
@@ -30,6 +40,8 @@ class Graph:
     It is a snapshot: later changes to the tensors it was built from do not reach it. Duplicate
     edges add up, and an edge of weight zero is no edge. It also keeps the set-up of the last
     three strengths and options that it was used with, and for each the last seed's few forests.
+
+    For more edges than fit in memory, see `from_chunks`.
 
     Args:
         edge_index: Sources and targets, of shape `[2, E]`; a square matrix; or a NetworkX graph,
@@ -74,12 +86,105 @@ class Graph:
                 refuse_learned_weights(edges.weight, "a Graph", "pass them with 'edge_index'")
             cache = slot.fill(edges, directed) if slot else build_graph(edges, directed)
             device = edges.edge_index.device
+        self._hold(cache, device, slot)
+
+    def _hold(self, cache: GraphCache, device: torch.device, slot: GraphSlot | None = None) -> None:
         self._cache: GraphCache = cache
         self._slot: GraphSlot = slot or GraphSlot(cache)
         self._topology: Topology = cache.topology
         self._device: torch.device = device
         # The compiler can read plain values, but not those of the topology.
         self._num_nodes, self._directed = cache.topology.num_nodes, cache.topology.directed
+
+    @classmethod
+    def _of(cls, topology: Topology) -> "Graph":
+        graph = cls.__new__(cls)
+        graph._hold(GraphCache(topology), torch.device("cpu"))
+        return graph
+
+    @classmethod
+    def from_chunks(
+        cls,
+        chunks: Iterable[Any],
+        *,
+        num_nodes: int,
+        directed: bool | None = None,
+        path: str | PathLike[str] | None = None,
+        memory: float | None = None,
+        progress: bool = True,
+    ) -> "Graph":
+        """Build the graph of all the chunks joined, without holding its edges in memory.
+
+        The edges are sorted in scratch files beside `path`, or else in the temporary folder. At
+        their peak these take 32 bytes an edge, or 64 with weights.
+
+        Args:
+            chunks: Is read once. Each is a `[2, e]` array, or a pair of that and its e weights.
+                A chunk may be of any size, and a memmap or an HDF5 or Zarr array is read by slices.
+            num_nodes: The number of nodes.
+            directed: As for `Graph`.
+            path: A folder to save the graph in. The graph then comes back mapped, as from `load`.
+            memory: The bytes that the call may allocate, mapped files aside. The default is half
+                of what is free. It needs about 100 for each node.
+            progress: Show a bar on a terminal or in a notebook, once the work has taken a while.
+
+        Examples:
+            >>> import tg_rsf
+            >>> chunks = [[[0, 1], [1, 2]], [[2], [3]]]
+            >>> tg_rsf.Graph.from_chunks(chunks, num_nodes=4, directed=False)
+            Graph(num_nodes=4, num_edges=6, weighted=False, directed=False)
+        """
+        size, budget = check_integer(num_nodes, "num_nodes", 0, MAX_NODES), check_memory(memory)
+        directed, shown = check_directed(directed), check_flag(progress, "progress")
+        folder = None if path is None else check_new_path(path, "path")
+        if folder:
+            saved.check_destination(folder)
+        topology = build_from_chunks(chunks, size, directed, scratch_folder(folder), budget, shown)
+        if folder:
+            return cls._of(saved.load(folder, saved.save(topology, folder), verify=False))
+        budget.require(topology.nbytes, ", or a 'path' at which the graph can stay on disk")
+        matrix = Csr(*(array.copy() for array in topology.matrix))
+        return cls._of(replace(topology, matrix=matrix))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the graph to a folder of `.npy` files, for `load`.
+
+        A graph that was saved there before is replaced in one step, and survives any failure.
+
+        Args:
+            path: The folder. It must be new, empty, or that of a saved graph.
+        """
+        saved.save(self._topology, check_new_path(path, "path"))
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Graph":
+        """Map a saved graph read-only, so that processes share one copy of it.
+
+        It reads the files through once, to check them. Worker processes are sent only the path,
+        while `pickle` and `torch.save` store the edges themselves.
+
+        Args:
+            path: The folder that `save` or `from_chunks` wrote.
+
+        Raises:
+            ValueError: If a file is missing, cut short, altered, or from a later release.
+        """
+        return cls._of(saved.load(check_path(path, "path")))
+
+    def degree(self, dtype: torch.dtype | None = None) -> Tensor:
+        """Return the weight that enters each node, with that of its loop.
+
+        Args:
+            dtype: That of the result. The default is torch's.
+
+        Examples:
+            >>> import tg_rsf
+            >>> tg_rsf.Graph([[0, 1], [1, 2]], [2.0, 3.0], directed=True).degree()
+            tensor([0., 2., 3.])
+        """
+        topology = self._topology
+        values = on_device(topology.to_user_order(topology.degree + topology.loops), self._device)
+        return values.to(dtype or torch.get_default_dtype())
 
     @property
     def num_nodes(self) -> int:
@@ -161,5 +266,13 @@ def snapshot(
     return graph
 
 
+def _reduce_for_worker(graph: Graph) -> tuple[Any, ...]:
+    """A mapped topology travels to a worker process as its path."""
+    if saved.is_on_disk(graph._topology):
+        return Graph._of, (graph._topology,)
+    return graph.__reduce__()
+
+
+ForkingPickler.register(Graph, _reduce_for_worker)
 # So that `torch.load`, and PyG's processed datasets, open a stored Graph.
 torch.serialization.add_safe_globals([Graph])

@@ -160,13 +160,13 @@ def check_ids(ids: Array, name: str, num_nodes: int | None) -> int:
     return needed if num_nodes is None else num_nodes
 
 
-def check_weights(weights: Array) -> Array:
+def check_weights(weights: Array, name: str = "edge_weight") -> Array:
     """Return the weights in float64. They may be the caller's memory."""
     weights = np.ascontiguousarray(weights, np.float64)
     if not (weights.min(initial=0) >= 0 and weights.max(initial=0) < MAX_MAGNITUDE):
         bad = ~((weights >= 0) & (weights < MAX_MAGNITUDE))
         raise ValueError(
-            f"'edge_weight' holds {first_bad(weights, bad)}. Weights must be at least 0 and below "
+            f"'{name}' holds {first_bad(weights, bad)}. Weights must be at least 0 and below "
             f"{MAX_MAGNITUDE:g}: check the dtype and scale of what they were computed from, "
             "clamp negative ones, or pass learned ones through softplus."
         )
@@ -178,10 +178,10 @@ def symmetry_tolerance(dtype: torch.dtype) -> float:
     return max(1e-5, 2 * torch.finfo(dtype).eps if dtype.is_floating_point else 0.0)
 
 
-def check_symmetry(asymmetry: Asymmetry) -> None:
+def check_symmetry(asymmetry: Asymmetry, name: str = "edge_index") -> None:
     if asymmetry.one_way or asymmetry.unequal:
         raise ValueError(
-            f"'edge_index' is not symmetric: {asymmetry.one_way} edges go one way only, and "
+            f"'{name}' is not symmetric: {asymmetry.one_way} edges go one way only, and "
             f"{asymmetry.unequal} pairs have unequal weights (first: {asymmetry.column} -> "
             f"{asymmetry.row}). {_WAYS_TO_READ} A layer takes 'directed' in its constructor."
         )
@@ -192,7 +192,7 @@ def check_edge_count(edges: Edges) -> int:
     if num_edges > MAX_EDGES:
         raise ValueError(
             f"'edge_index' has {num_edges:,} edges, past the limit of {MAX_EDGES:,}. "
-            "Split the graph."
+            "Build the graph on disk, with Graph.from_chunks."
         )
     return num_edges
 

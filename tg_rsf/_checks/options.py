@@ -87,10 +87,12 @@ def least_tol(dtype: torch.dtype) -> float:
     return max(4 * torch.finfo(dtype).eps, 1e-14)
 
 
-def check_reachable(solver: SolverOptions | None, dtype: torch.dtype) -> None:
+def check_reachable(
+    solver: SolverOptions | None, dtype: torch.dtype, wider: str = "'x' or 'y' in a wider dtype"
+) -> None:
     """Refuse a tolerance that the rounding of the result alone would exceed."""
     if solver is not None and not solver.fallback_tol and solver.tol < least_tol(dtype):
-        wider = "" if dtype == torch.float64 else ", or pass 'x' or 'y' in a wider dtype"
+        wider = "" if dtype == torch.float64 else f", or pass {wider}"
         raise ValueError(
             f"'tol' is {solver.tol:g}, which a result in {dtype} cannot reach. "
             f"Raise it above {least_tol(dtype):.2g}{wider}."

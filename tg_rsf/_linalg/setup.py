@@ -129,6 +129,10 @@ class Setup:
             return None
         return panels.solution["lanes"] / (1.0 - (slack if self.summary.has_known else peak))
 
+    def has_short_walks(self, executor: Executor) -> bool:
+        """Whether the walks' lengths can be found without a factorisation."""
+        return self.walk_lengths(executor, tuning.ESTIMATOR_PRODUCTS_FOR_LENGTHS) is not None
+
     def _rough_lengths(self, executor: Executor) -> Array:
         """Return the walks' lengths from a solve on one level, or else from the factors."""
         lengths = self.walk_lengths(executor, tuning.ESTIMATOR_PRODUCTS_FOR_LENGTHS)

@@ -1,6 +1,8 @@
 """A graph in the form that the kernels read: sparse rows, renumbered for the caches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,13 @@ from .elimination import Elimination, eliminate
 from .kernels import alias as alias_kernels
 from .kernels import ordering
 from .locality import fast_order
+
+
+class Origin(NamedTuple):
+    """The folder of a saved graph, and the checksum that tells it from a later one there."""
+
+    folder: Path
+    checksum: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,8 @@ class Topology:
     locality: float = 1.0
     # Makes each derived array that is as long as the edges, in a file if memory is short.
     empty: Allocator = np.empty
+    # Where the arrays are mapped from. `replace` drops it, since the copy is another graph.
+    origin: Origin | None = field(default=None, init=False)
 
     @property
     def num_nodes(self) -> int:
@@ -45,6 +56,11 @@ class Topology:
     @property
     def size(self) -> int:
         return self.num_nodes + self.num_entries
+
+    @property
+    def nbytes(self) -> int:
+        per_node = self.order, self.loops, self.degree, self.component
+        return sum(array.nbytes for array in (*self.matrix, *per_node))
 
     @lazy
     def rank(self) -> Array:

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -48,3 +49,35 @@ def require_memory(num_bytes: int, what: str, way_out: str) -> None:
             f"{what} would take {num_bytes / 2**30:,.2f} GiB, and {cause} "
             f"{limit / 2**30:,.2f} GiB. {way_out}"
         )
+
+
+def free_memory() -> int:
+    """Return the bytes that this process could still allocate."""
+    own = psutil.Process().memory_info()
+    in_use = own.rss - getattr(own, "shared", 0)
+    in_groups = (max(limit - in_use, 0) for limit in _cgroup_limits())
+    return min(psutil.virtual_memory().available, min(_memory_limits())[0], *in_groups)
+
+
+class Budget(NamedTuple):
+    """The bytes that a call may allocate in all, and how many of them are spoken for."""
+
+    total: int
+    taken: int = 0
+    is_default: bool = False
+
+    @property
+    def left(self) -> int:
+        return self.total - self.taken
+
+    def less(self, num_bytes: int) -> "Budget":
+        return self._replace(taken=self.taken + num_bytes)
+
+    def require(self, num_bytes: int, way_out: str = "") -> None:
+        """Refuse work that needs more than is left, and name the least total that would do."""
+        if num_bytes > self.left:
+            given = "by default half of what is free, " * self.is_default + f"{self.total:,} bytes"
+            raise ValueError(
+                f"'memory' is {given}, which is too little for this job. "
+                f"Pass at least memory={self.taken + num_bytes:_}{way_out}."
+            )

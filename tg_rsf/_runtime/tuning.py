@@ -105,6 +105,36 @@ CACHED_OF_EACH_KIND = 3
 # A Smoother with a seed keeps its forests until they have this many nodes: a gigabyte or two.
 SMOOTHER_FOREST_NODES = 1 << 28
 
+# --- Work within a limit on memory --------------------------------------------------------------
+# These are peaks in bytes, rounded up. The tests of `precompute` and `from_chunks` hold them.
+
+# Set aside for runs of rows on their way to and from files, and for all that is small.
+RESERVED_BYTES = 8 << 20
+# A run of rows has about this many values: few enough for the cache, and for that reserve.
+VALUES_PER_RUN = 1 << 18
+# A topology holds this much for each node, and building one takes this much more.
+GRAPH_BYTES_PER_NODE, BUILD_BYTES_PER_NODE = 32, 96
+# An edge takes this much while a graph is built in memory.
+BUILD_BYTES_PER_EDGE = 96
+# An entry takes this much while its bucket is sorted and merged with the transpose.
+BUCKET_BYTES_PER_ENTRY = 48
+# The vectors of a system and of its operators, and an estimator's forests.
+SETUP_BYTES_PER_NODE = {"estimator": 88, "solver": 120, "diffusion": 88}
+# On a directed graph, a forest also lists its roots, and the solver bounds the walks' lengths.
+DIRECTED_BYTES_PER_NODE = 32
+# The C library keeps the gaps that freed vectors leave, until vectors are too large for its heap.
+GAP_BYTES_PER_NODE, MOST_GAP_BYTES = 48, 200 << 20
+# What the reduced system and a factorisation add, for each node and for each entry.
+REDUCTION_BYTES, FACTOR_BYTES = (128, 16), (400, 200)
+# Each is built only if it leaves this much for each node's columns.
+COLUMN_BYTES_BESIDE_REDUCTION, COLUMN_BYTES_BESIDE_FACTOR = 400, 200
+# A block has up to this many tables with a row for each component.
+TABLES_PER_BLOCK = 4
+# More columns would save few passes over a file, and leave runs of very few rows.
+MOST_COLUMNS_READ_AT_ONCE = 256
+# An entry of a neighbourhood takes this much, and as long as this many values of a product.
+BYTES_PER_NEARBY_ENTRY, VALUES_PER_NEARBY_ENTRY = 128, 1000
+
 # --- GPUs -------------------------------------------------------------------------------------
 
 # Wide panels launch fewer kernels. A call holds about ten panels, so they have a limit.

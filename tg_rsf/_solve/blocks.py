@@ -12,6 +12,7 @@ from .._runtime import tuning
 from .._runtime.arrays import Array, DType, Panel
 from .._runtime.executor import Executor
 from .._runtime.lanes import CACHE_LINE
+from .footprint import sum_bytes
 from .route import Route
 
 # Beside the panels there may be four forests, each with one integer for each node.
@@ -41,7 +42,8 @@ class Blocks:
     """The blocks of one job, which needs `num_panels` panels of precision `dtype`.
 
     They are as wide as the `route` allows, or narrower where x has few columns or the panels would
-    take more memory than x.
+    take more memory than x. With `memory`, or the route's, they fit in that beside x, the result
+    and the sums over `num_trees` trees.
     """
 
     def __init__(
@@ -52,9 +54,12 @@ class Blocks:
         num_panels: int,
         executor: Executor,
         route: Route | None = None,
+        memory: int | None = None,
+        num_trees: int = 0,
     ) -> None:
         self._operator, self._x, self._dtype, self._executor = operator, x, dtype, executor
         self._rows = [operator.num_rows] + [operator.work_rows] * (num_panels - 1)
+        self._memory, self._num_trees = route.memory if route else memory, num_trees
         num_columns, line = x.shape[1], CACHE_LINE // dtype.itemsize
         # A factorisation is larger than the panels and cannot share out its rows, so there speed
         # comes before memory: rows fill a cache line, and threads take whole blocks.
@@ -62,7 +67,7 @@ class Blocks:
         # A block for each thread needs more panels, but no waiting between steps.
         work = operator.system.topology.size * num_columns // line
         roomy = num_columns >= executor.size * line and self._fits(line, executor.size)
-        by_columns = num_columns >= executor.size if factorised else roomy
+        by_columns = num_columns >= executor.size if factorised and not self._memory else roomy
         by_columns = by_columns and work >= tuning.ROWS_PER_THREAD // 4 and not operator.width
         self._workers = executor.size if by_columns else 1
 
@@ -70,7 +75,7 @@ class Blocks:
         widest = min(widest, route.block_width) if route else widest
         covering = min(panel_width(-(-num_columns // self._workers)), widest)
         # Rows of less than half a cache line would waste most of each access.
-        least = line if factorised else line // 2
+        least = 1 if self._memory else line if factorised else line // 2
         self._width = operator.width or max(
             width
             for width in tuning.PANEL_WIDTHS
@@ -99,6 +104,9 @@ class Blocks:
 
     def _fits(self, width: int, workers: int) -> bool:
         own = self._loans(width, workers)[1] * width * self._dtype.itemsize
+        if self._memory:
+            beside = sum_bytes(self._operator.system.topology, self._num_trees, width, self._dtype)
+            return own + workers * beside + 2 * self._x.nbytes <= self._memory
         return own <= max(
             self._x.nbytes + _FOREST_BYTES_PER_NODE * len(self._x), tuning.SMALL_PANEL_BYTES
         )

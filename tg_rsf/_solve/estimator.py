@@ -69,12 +69,20 @@ class Estimator:
         twin.operator = self.operator.transpose()
         return twin
 
+    def num_trees(self, seed: int, executor: Executor) -> int:
+        """Return the number of trees in the seed's forests, if a budget has to count them."""
+        if self.route.memory is None:
+            return 0
+        kept = self.forests.forests(seed, range(self.plan.num_forests), True, executor).kept
+        return sum(scale.size for scale in getattr(kept, "scales", ()))
+
     def apply(
         self, x: Array, peak: float, seed: int, executor: Executor, indices: range | None = None
     ) -> tuple[Array, Stats]:
         """Estimate from the seed's first few forests, or from those with the given `indices`."""
         route, plan, operator = self.route, self.plan, self.operator
-        blocks = Blocks(operator, x, route.precision_for(x.dtype, peak), 3, executor, route)
+        precision, trees = route.precision_for(x.dtype, peak), self.num_trees(seed, executor)
+        blocks = Blocks(operator, x, precision, 3, executor, route, num_trees=trees)
         indices = range(plan.num_forests) if indices is None else indices
         if executor.progress.total is None:
             executor.progress.total = len(blocks.columns) * (plan.num_products + len(indices))

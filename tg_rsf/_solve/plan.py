@@ -119,17 +119,22 @@ def _polynomial(count: int, lambda_min: float, summary: Summary, reduced: bool) 
 
 
 def make_plan(
-    summary: Summary, options: EstimatorOptions, probes: Probes, is_final: bool = True
+    summary: Summary,
+    options: EstimatorOptions,
+    probes: Probes,
+    is_final: bool = True,
+    has_room: bool = True,
 ) -> Plan:
     """Choose forests and steps.
 
     With `is_final=False` the result is only a solver's first guess, so it may be rough.
+    Without `has_room`, the reduced system would not fit in memory.
     """
     by_root = summary.directed or options.estimator == "root"
     num_forests, negligible = count_forests(options, summary.has_known), summary.has_negligible_q
     if options.steps == 0:
         return Plan(num_forests, _NO_STEPS, _NO_STEPS, by_root, centred=False, reduced=False)
-    reduced = is_final and not by_root and may_reduce(summary)
+    reduced = is_final and has_room and not by_root and may_reduce(summary)
     even = summary.is_even and not (reduced or negligible)
     lowest = 1.0 / summary.mean_walk if even else probes.lambda_min(reduced)
     needed = steps_needed(lowest, summary, options, reduced)

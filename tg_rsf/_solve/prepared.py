@@ -13,6 +13,7 @@ from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 from .._runtime.lazy import lazy
+from .._runtime.memory import Budget
 from .._sampling.wilson import WalksTooLongError
 from .estimator import Estimator
 from .request import HOST, Request, problem_on
@@ -54,6 +55,10 @@ class PreparedOperator:
             return Solver(self.setup, route, executor, transposed, request.kept_nodes)
         return Estimator(self.setup, route, transposed, request.kept_nodes)
 
+    def give_up_forests(self, error: WalksTooLongError) -> None:
+        """Solve instead. Some systems show only in the sampling that their walks are too long."""
+        self.request, self._methods = without_forests(self.request, error), {}
+
     def apply(
         self, x: Array, peak: float, seed: int, executor: Executor, transposed: bool = False
     ) -> tuple[Array, Stats]:
@@ -64,20 +69,23 @@ class PreparedOperator:
         try:
             out, stats = method.apply(x, peak, seed, executor)
         except WalksTooLongError as error:
-            # Some systems show only in the sampling that their walks are too long.
-            self.request, self._methods = without_forests(self.request, error), {}
+            self.give_up_forests(error)
             return self.apply(x, peak, seed, executor, transposed)
         log_stats(stats)
         return out, stats
 
 
 def prepare(
-    graph: GraphCache, strength: Strength, accuracy: Accuracy, device: str = HOST
+    graph: GraphCache,
+    strength: Strength,
+    accuracy: Accuracy,
+    device: str = HOST,
+    memory: Budget | None = None,
 ) -> PreparedOperator:
     """Make the request for a smoothing of the graph, or find it prepared by an earlier call."""
     check_estimator(accuracy.estimator, graph.topology.directed)
     problem = problem_on(graph, strength)
-    request = Request(problem, accuracy, device, graph.kept_nodes)
+    request = Request(problem, accuracy, device, graph.kept_nodes, memory)
 
     def build() -> PreparedOperator:
         if accuracy.solver:

@@ -12,6 +12,7 @@ from .._problem.options import Accuracy
 from .._problem.system import Strength, build_system, lift_faint_weights
 from .._problem.topology import Topology
 from .._runtime.arrays import Array
+from .._runtime.memory import Budget
 
 # The numba kernels on the CPU. Any other device means torch ops on that device.
 HOST = "host"
@@ -32,13 +33,15 @@ class Problem:
 class Request(NamedTuple):
     """A problem, and how accurately and on which device it is to be solved.
 
-    `kept_nodes` makes room to keep forests of that many nodes in all between calls.
+    `kept_nodes` makes room to keep forests of that many nodes in all between calls. `memory`
+    limits the set-up, the panels, and the columns of x and of the result that are passed at once.
     """
 
     problem: Problem
     accuracy: Accuracy
     device: str = HOST
     kept_nodes: int = 0
+    memory: Budget | None = None
 
 
 def make_problem(topology: Topology, strength: Strength) -> Problem:

@@ -22,6 +22,7 @@ from .._runtime import tuning
 from .._runtime.arrays import DOUBLE, SINGLE, Array, DType
 from .._runtime.executor import Executor
 from .._sampling.wilson import WalksTooLongError, check_walks, draw_budget
+from .footprint import Extras, Method, affordable_extras, require_factor, setup_bytes
 from .plan import Plan, Probes, make_plan, may_reduce
 from .request import HOST, Request
 
@@ -31,7 +32,8 @@ class Route(NamedTuple):
 
     With a `solver` it iterates to a bound on the error, from the `plan`'s estimate if there is one.
     Otherwise it estimates by the `plan`. `precision` is the lowest that the system allows, and
-    `block_width` the most columns that are worked on together.
+    `block_width` the most columns that are worked on together. Under a budget, `memory` is what
+    is left for those columns and their panels, and `extras` says what else there is room for.
     """
 
     operator: Literal["Jacobi", "Schur", "Dirichlet"]
@@ -41,6 +43,8 @@ class Route(NamedTuple):
     device: str
     plan: Plan | None
     solver: SolverOptions | None
+    memory: int | None = None
+    extras: Extras = Extras()
 
     @property
     def method(self) -> Literal["estimator", "solver"]:
@@ -76,12 +80,22 @@ class Stats(NamedTuple):
 
 def choose_route(request: Request, executor: Executor, transposed: bool = False) -> Route:
     """Choose the method, the operator, the preconditioner, the precision and the block width."""
+    solver, topology = request.accuracy.solver, request.problem.setup.system.topology
+    method: Method = "solver" if solver else "estimator"
+    extras = affordable_extras(topology, method, request.memory)
     try:
-        if request.accuracy.solver:
-            return _solver_route(request, request.accuracy.solver, executor, transposed)
-        return _estimator_route(request, executor)
+        if solver:
+            route = _solver_route(request, solver, extras, executor, transposed)
+        else:
+            route = _estimator_route(request, extras, executor)
     except WalksTooLongError as error:
         return choose_route(without_forests(request, error), executor, transposed)
+    if request.memory is None:
+        return route
+    # What was built for a probe or a last resort takes its memory whether or not it is used.
+    return route._replace(
+        memory=request.memory.left - setup_bytes(topology, method, extras), extras=extras
+    )
 
 
 def without_forests(request: Request, error: WalksTooLongError) -> Request:
@@ -115,9 +129,9 @@ def _on_host(
     return route._replace(operator="Dirichlet") if summary.has_known else route
 
 
-def _estimator_route(request: Request, executor: Executor) -> Route:
+def _estimator_route(request: Request, extras: Extras, executor: Executor) -> Route:
     setup = request.problem.setup
-    summary, plan = setup.summary, _plan(request, executor)
+    summary, plan = setup.summary, _plan(request, extras, executor)
     if isinstance(plan.postsmooth, MultilevelCycle):
         return _on_host(summary, False, "factor", DOUBLE, plan, None)
     route = _on_host(summary, plan.reduced, "polynomial", summary.estimator_precision, plan, None)
@@ -127,12 +141,16 @@ def _estimator_route(request: Request, executor: Executor) -> Route:
     return route._replace(device=request.device, block_width=max(width, tuning.DEVICE_LEAST_WIDTH))
 
 
-def _plan(request: Request, executor: Executor) -> Plan:
+def _plan(request: Request, extras: Extras, executor: Executor) -> Plan:
     """Plan the estimate, or raise `WalksTooLongError` before any warning or work."""
     setup, accuracy = request.problem.setup, request.accuracy
     check_walks(setup.system, setup.summary.least_absorption_prob)
+    if setup.summary.has_negligible_q and not (extras.factor or setup.has_short_walks(executor)):
+        require_factor(setup.system.topology, "estimator", request.memory)
 
     def cycle(most_steps: float) -> Relaxation | None:
+        if not extras.factor:
+            return None
         # The factorisation also tells what a forest would cost, before any is sampled.
         most_draws = tuning.DRAWS_OVERSTATED * draw_budget(setup.system.q.size)
         if setup.factor(executor).draws_per_forest() > most_draws:
@@ -143,7 +161,7 @@ def _plan(request: Request, executor: Executor) -> Plan:
         partial(setup.lambda_min_estimate, executor), partial(setup.noise_after, executor), cycle
     )
     options = accuracy.estimator or EstimatorOptions()
-    return make_plan(setup.summary, options, probes, is_final=accuracy.solver is None)
+    return make_plan(setup.summary, options, probes, accuracy.solver is None, extras.reduction)
 
 
 def _suits_a_device(setup: Setup, plan: Plan) -> bool:
@@ -159,7 +177,7 @@ def _suits_a_device(setup: Setup, plan: Plan) -> bool:
 
 
 def _solver_route(
-    request: Request, solver: SolverOptions, executor: Executor, transposed: bool
+    request: Request, solver: SolverOptions, extras: Extras, executor: Executor, transposed: bool
 ) -> Route:
     setup = request.problem.setup
     summary = setup.summary
@@ -167,12 +185,15 @@ def _solver_route(
         fallback_tol = max(solver.tol, solver.fallback_tol)
         solver = replace(solver, tol=tuning.LOOSEST_LABEL_TOL, fallback_tol=fallback_tol)
     floor = setup.diagonal_floor(executor, transposed)
-    if floor is None or not _is_easy(setup, floor, solver.tol, executor):
+    if floor is None:
+        require_factor(setup.system.topology, "solver", request.memory)
+    if floor is None or (extras.factor and not _is_easy(setup, floor, solver.tol, executor)):
         return factorised_route(summary, solver)
     # Transposed, forests would put into the known rows what the solver has to take out again.
     samples = request.accuracy.estimator and not (transposed and summary.has_known)
-    plan = _plan(request, executor) if samples else None
+    plan = _plan(request, extras, executor) if samples else None
     reduced = plan is None and may_reduce(summary) and solver.tol >= tuning.LEAST_TOL_TO_REDUCE
+    reduced = reduced and extras.reduction
     lowest = (setup.schur.rows.absorption_prob if reduced else floor).min()
     # The residual has to fall to about `tol` times the lowest eigenvalue, clear of its rounding.
     within_reach = solver.tol * lowest > 4 * np.finfo(SINGLE).eps

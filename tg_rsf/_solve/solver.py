@@ -65,7 +65,8 @@ class Solver:
             goal = Goal(operator, block.backend, block.panels, self._size, self._options, x.dtype)
             limit = max_iter - spent if max_iter else self.setup.summary.product_limit
             if isinstance(proof, ErrorBounds):
-                limit = min(limit, tuning.MOST_PRODUCTS_ON_ONE_LEVEL)
+                if route.extras.factor:
+                    limit = min(limit, tuning.MOST_PRODUCTS_ON_ONE_LEVEL)
                 products.append(solve_on_one_level(goal, block.panels, proof, start, limit))
             else:
                 products.append(solve_factorised(goal, block.panels, proof, limit))
@@ -83,7 +84,13 @@ class Solver:
             else:
                 spent += max(products) + (guess.plan.num_products if guess else 0)
                 return out, Stats(route, spent, guess.plan.num_forests if guess else 0)
+        if not route.extras.factor:
+            raise ConvergenceError(
+                "The solver did not converge, and 'memory' has no room for the factorisation that "
+                "would help. Raise 'memory', 'tol', or the strength 'q' or 'alpha'."
+            )
         if self._last_resort is None:
-            route = factorised_route(self.setup.summary, self._options)
+            memory = route.memory
+            route = factorised_route(self.setup.summary, self._options)._replace(memory=memory)
             self._last_resort = Solver(self.setup, route, executor, operator.transposed)
         return self._last_resort._solve(x, peak, seed, executor, spent)

@@ -46,9 +46,11 @@ class Diffusion:
     """S on one graph. As in PyG, a node that no edge leads to has a zero row and column.
 
     Its methods apply a function of S, or of its transpose, to features of magnitude up to `peak`.
+    `memory` is the most that the features, one result and the panels may take together.
     """
 
-    def __init__(self, topology: Topology, add_self_loops: bool) -> None:
+    def __init__(self, topology: Topology, add_self_loops: bool, memory: int | None = None) -> None:
+        self._memory = memory
         self.topology, loops = topology, topology.loops
         if add_self_loops:
             loops = np.where(loops > 0, loops, 1.0)
@@ -60,12 +62,16 @@ class Diffusion:
         self._operator = JacobiOperator(self._system)
         self._summary, self._has_loops = summarise(system), bool(loops.any())
 
+    def precision_for(self, dtype: DType, peak: float, length: float) -> DType:
+        """Return the precision for such features, and for walks of this length."""
+        fits = dtype == SINGLE and self._summary.fits_single and in_single_range(peak)
+        return SINGLE if fits and length <= tuning.LONGEST_WALK_IN_SINGLE else DOUBLE
+
     def _walk(
         self, x: Array, peak: float, length: float, transposed: bool
     ) -> tuple[JacobiOperator, ScaledMatrix, DType]:
         """Return the operator that fills and empties panels, P, and the precision for this walk."""
-        fits = x.dtype == SINGLE and self._summary.fits_single and in_single_range(peak)
-        dtype = SINGLE if fits and length <= tuning.LONGEST_WALK_IN_SINGLE else DOUBLE
+        dtype = self.precision_for(x.dtype, peak, length)
         operator = self._operator.transpose() if transposed else self._operator
         matrix = operator.matrix(dtype)
         if self._has_loops:
@@ -79,7 +85,7 @@ class Diffusion:
         most, results = max(hops), {0: x}
         if most:
             operator, matrix, dtype = self._walk(x, peak, most, transposed)
-            blocks = Blocks(operator, x, dtype, 2, executor)
+            blocks = Blocks(operator, x, dtype, 2, executor, memory=self._memory)
             executor.progress.total = len(blocks.columns) * most
             on_the_way = {k: empty_like(x) for k in set(hops) - {0, most}}
 
@@ -111,7 +117,8 @@ class Diffusion:
         if not lower:
             return x.copy()
         operator, matrix, dtype = self._walk(x, peak, t, transposed)
-        blocks, is_chebyshev = Blocks(operator, x, dtype, 3, executor), not self.topology.directed
+        blocks = Blocks(operator, x, dtype, 3, executor, memory=self._memory)
+        is_chebyshev = not self.topology.directed
         executor.progress.total = len(blocks.columns) * len(lower)
 
         def job(block: Block) -> tuple[Panel, None]:

@@ -1,5 +1,7 @@
 """Unbiased sparse rows of a system's map: push a little, and sample the rest from forests."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -19,6 +21,13 @@ class RowSampler:
         self._walk = walk_of(system, summary.least_absorption_prob)
         self._mean_walk = summary.mean_walk
         self._system, self._rank = system, system.topology.rank
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The walk begins with the topology's arrays, which reach a worker by their path if mapped.
+        return vars(self) | {"_walk": self._walk[2:]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _walk=(*state["_system"].topology.matrix[:2], *state["_walk"]))
 
     def sample(self, nodes: Array, num_samples: int, seed: int, executor: Executor) -> csr_array:
         """Return a sorted row for each of the user's `nodes`, in the user's ids."""

@@ -1,0 +1,106 @@
+"""Arrays in mapped files, and files that appear whole or not at all."""
+
+import errno
+import os
+import secrets
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from typing import IO, Any
+
+import numpy as np
+
+from .arrays import Array
+
+
+def require_disk(folder: Path, num_bytes: int, what: str, way_out: str) -> None:
+    if num_bytes > (free := shutil.disk_usage(folder).free):
+        raise OSError(
+            errno.ENOSPC,
+            f"{what} would take {num_bytes:,} bytes, and the disk of '{folder}' has {free:,} "
+            f"free. {way_out}",
+        )
+
+
+def reserve(file: IO[bytes], num_bytes: int) -> None:
+    """Give a file its length and its blocks. A full disk would kill a write to a mapped page."""
+    file.truncate(num_bytes)
+    if sys.platform == "linux" and num_bytes:
+        try:
+            os.posix_fallocate(file.fileno(), 0, num_bytes)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                raise
+
+
+def map_for_kernels(file: Path) -> Array:
+    """Map a `.npy` file read-only, as an array that claims to be writable. Never write to it.
+
+    numba would otherwise compile every kernel a second time, for read-only arrays.
+    """
+    mapped = np.load(file, mmap_mode="r", allow_pickle=False)
+    interface = mapped.__array_interface__ | {"data": (mapped.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, keeps_alive=mapped))
+
+
+class ScratchFile:
+    """An array on disk that grows at its end. It has no name, so not even a kill leaves it."""
+
+    def __init__(self, folder: Path, dtype: Any) -> None:
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._dtype, self.size = np.dtype(dtype), 0
+
+    def append(self, values: Array) -> None:
+        self._file.write(np.ascontiguousarray(values, self._dtype).data)
+        self.size += values.size
+
+    def mapped(self, size: int | None = None) -> Array:
+        """Close the file and return its values, or make it `size` values that are not yet set."""
+        with self._file as file:
+            if size is None:
+                size = self.size
+            else:
+                reserve(file, size * self._dtype.itemsize)
+            if not size:
+                return np.empty(0, self._dtype)
+            return np.asarray(np.memmap(file, self._dtype, "r+", shape=size))
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+
+
+def scratch_array(folder: Path, size: int, dtype: Any) -> Array:
+    """Return what `np.empty` does, but in a file that lasts as long as the array."""
+    return ScratchFile(folder, dtype).mapped(size)
+
+
+def scratch_folder(*near: Path | None) -> Path:
+    """Return the first writable folder that holds one of these paths, or the temporary folder.
+
+    The temporary folder comes last, since it is often small, or itself kept in memory.
+    """
+    folders = (path.parent for path in near if path is not None)
+    return next((f for f in folders if os.access(f, os.W_OK)), Path(tempfile.gettempdir()))
+
+
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """Yield a new name beside `path`, to be renamed when whole. What is left of it is deleted."""
+    draft = path.with_name(f"{path.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        yield draft
+    finally:
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        draft.unlink(missing_ok=True)
+
+
+def sync(file: Path) -> None:
+    """Wait until the file is on disk, so that a power cut after its renaming cannot empty it."""
+    with file.open("r+b") as opened:
+        os.fsync(opened.fileno())

@@ -1,0 +1,96 @@
+"""Check chunks of edges as they come, and build their graph in bounded memory."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._checks.edges import check_ids, check_symmetry, check_weights, symmetry_tolerance
+from .._checks.files import is_path, is_sliced
+from .._checks.limits import MAX_MAPPED_EDGES
+from .._checks.tensors import as_tensor, counting_from, to_array
+from .._problem.chunks import EdgeFiles, from_edge_files
+from .._problem.csr import NO_WEIGHTS
+from .._problem.topology import Topology
+from .._runtime import tuning
+from .._runtime.executor import run_job
+from .._runtime.memory import Budget
+from .._runtime.progress import Progress
+
+# Checks and casts copy the edges, so a chunk of any size is taken this many at a time.
+_EDGES_AT_ONCE = 1 << 16
+_FORM = "Each chunk is a [2, e] array, or a pair of that and its e weights."
+
+
+def _sliceable(value: Any, name: str) -> Any:
+    return value if is_sliced(value) else as_tensor(value, name)
+
+
+def _pieces(chunks: Any, name: str) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Yield short runs of ids and weights, whose shapes are checked."""
+    if is_path(chunks) or hasattr(chunks, "shape") or not isinstance(chunks, Iterable):
+        raise TypeError(
+            f"'{name}' is a {type(chunks).__name__}. Pass a list or a generator of chunks, as in "
+            f"[edge_index]. {_FORM}"
+        )
+    for number, chunk in enumerate(chunks):
+        is_pair = isinstance(chunk, tuple | list) and len(chunk) == 2 and np.ndim(chunk[0]) == 2
+        ids, weights = chunk if is_pair else (chunk, None)
+        ids = _sliceable(ids, name)
+        if len(ids.shape) != 2 or ids.shape[0] != 2:
+            hint = " Transpose it, as in 'frame.to_numpy().T'." * (tuple(ids.shape[1:]) == (2,))
+            raise ValueError(f"Chunk {number} of '{name}' has shape {[*ids.shape]}. {_FORM}{hint}")
+        count, weights = ids.shape[1], None if weights is None else _sliceable(weights, name)
+        if weights is not None and tuple(weights.shape) not in ((count,), (count, 1)):
+            raise ValueError(
+                f"Chunk {number} of '{name}' has {count} edges, but weights of shape "
+                f"{[*weights.shape]}. {_FORM}"
+            )
+        for first in range(0, count, _EDGES_AT_ONCE):
+            run = slice(first, first + _EDGES_AT_ONCE)
+            of_run = None if weights is None else as_tensor(weights[run], name).reshape(-1)
+            yield as_tensor(ids[:, run], name), of_run
+
+
+def build_from_chunks(
+    chunks: Any,
+    num_nodes: int,
+    directed: bool | None,
+    folder: Path,
+    budget: Budget,
+    progress: bool,
+    names: tuple[str, str] = ("chunks", "chunks"),
+) -> Topology:
+    """Return a topology whose edges are in scratch files in `folder`.
+
+    `names` are those of the user's arguments with the ids and with the weights.
+    """
+    budget.require(tuning.BUILD_BYTES_PER_NODE * num_nodes)
+    (name, weight_name), edges, rtol, is_weighted = names, EdgeFiles(folder), 0.0, None
+    # The chunks are read on this thread, as a cursor of a database may work on no other.
+    with closing(Progress(progress)) as reading:
+        for index, weight in _pieces(chunks, name):
+            if is_weighted == (weight is None):
+                raise ValueError(f"Only some of '{name}' have weights. Give them to all or none.")
+            ids, weights, is_weighted = to_array(index), NO_WEIGHTS, weight is not None
+            with counting_from(0, edges.num_edges):
+                check_ids(ids, name, num_nodes)
+            if weight is not None:
+                with counting_from(edges.num_edges):
+                    weights = check_weights(to_array(weight), weight_name)
+                rtol = max(rtol, symmetry_tolerance(weight.dtype))
+            edges.append(ids[0], ids[1], weights)
+            reading.advance(ids.shape[1])
+            if edges.num_edges > MAX_MAPPED_EDGES:
+                raise ValueError(
+                    f"'{name}' is past the limit of {MAX_MAPPED_EDGES:,} edges. Split the graph."
+                )
+    job = partial(from_edge_files, edges, num_nodes, bool(directed), rtol, budget)
+    topology, asymmetry = run_job(job, num_nodes + edges.num_edges, progress)
+    if directed is None:
+        check_symmetry(asymmetry, name)
+    return topology
