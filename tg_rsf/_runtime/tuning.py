@@ -227,6 +227,15 @@ KEPT_FORESTS, KEPT_FOREST_NODES = 8, 1 << 20
 HARMONIC_TOL = 1e-6
 # A step a side carries a score two edges on, and it needs some more products to settle there.
 LABEL_HOPS_PER_STEP = 1.5
+# An edge this much lighter than another fades a score by more than the default steps allow for, as
+# a long way of heavy edges may outweigh it. Classes on such a graph come from the solver.
+WIDEST_SPAN_TO_ESTIMATE = 1e4
+# A solved row of scores has settled once its residual is this small beside the row's own terms.
+SETTLED_RESIDUAL = 1e-4
+# The products that settle far scores double from round to round, and are at least this many.
+LEAST_SETTLING_PRODUCTS = 8
+# They may pass over this many nodes and entries, a second or so, but stay within these counts.
+SETTLING_WORK, SETTLING_PRODUCTS = 500_000_000, (2 * MOST_LABEL_HOPS, 10_000)
 # The solver's remaining error is known only roughly at a single node, so it counts this many times.
 MARGIN_ON_REMAINING_ERROR = 3.0
 # Where the scores are no mean over forests, this many other seeds show their noise.

@@ -148,7 +148,7 @@ class Call:
             if self.smoothing.default_fill:
                 warn_of_default_fill(int(unreached.sum()), np.asarray(unreached.all(axis=0)))
         if self._scores_may_fade():
-            warn_if_faded(self.prepared.setup.system, x, out)
+            warn_if_faded(self.prepared.setup.system, x, out, solved=bool(self.options.solver))
         return out
 
     def _apply_on_device(
@@ -170,10 +170,10 @@ class Call:
         return out
 
     def _scores_may_fade(self) -> bool:
-        """Whether labels were propagated by the default number of steps."""
-        options = self.options.estimator
-        by_default = options is not None and options.local and options.steps is None
-        return by_default and self._is_prepared and not self.options.solver
+        """Whether labels were propagated to a `tol`, or by the default number of steps."""
+        work, solver = self.options.estimator, self.options.solver
+        wanted = solver.reports_faded if solver else work is not None and work.steps is None
+        return wanted and self.options.local and self._is_prepared
 
     def parameter_gradients(
         self, x: Tensor, grad: Tensor, tensors: Tensors, wants_weights: bool

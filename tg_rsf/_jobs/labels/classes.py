@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._checks.tensors import to_array
 from ..._graph import Graph
 from ..._linalg.conditioning import Summary
+from ..._problem.options import SolverOptions
 from ..._problem.reach import nearest_source
 from ..._runtime import tuning
 from ..._solve.plan import count_forests, steps_needed
@@ -41,7 +42,10 @@ class Classifier(NamedTuple):
         if not seeds.numel():
             return seeds
         nearest, hops = nearest_source(self.graph._topology, to_array((seeds > 0).any(dim=1)))
-        scores = self.raw_scores(self.options_to_reach(hops)).clamp(min=0)
+        scores = self.widened().raw_scores(self.options_to_reach(hops)).clamp(min=0)
+        if self.has_faint_weights():
+            peaks = scores.amax(dim=1, keepdim=True)
+            scores = (scores / torch.where(peaks > 0, peaks, 1)).to(seeds)
         # Where the scores have vanished all the same, the nearest label decides.
         source = torch.from_numpy(nearest).to(scores.device)
         faded = (source >= 0) & ~(scores > 0).any(dim=1)
@@ -50,10 +54,28 @@ class Classifier(NamedTuple):
         scores[faded] = seeds[source[faded]].to(scores.dtype)
         return scores * (source >= 0)[:, None]
 
+    def has_faint_weights(self) -> bool:
+        """Whether some edges are so light that a few of them fade a score like a long way."""
+        topology = self.graph._topology
+        heaviest = topology.matrix.weights.max(initial=0)
+        return bool(heaviest > tuning.WIDEST_SPAN_TO_ESTIMATE * topology.least_weight)
+
+    def widened(self) -> "Classifier":
+        """Return the classifier in double precision where faint weights need its range."""
+        needs_range = self.has_faint_weights() and self.seeds.device.type != "mps"
+        return self._replace(seeds=self.seeds.double()) if needs_range else self
+
     def options_to_reach(self, hops: int) -> Options:
-        """Return the options, with more steps if the default would not carry a score that far."""
+        """Return the options, with more work if the default would not carry a score that far."""
         options, work = self.options, self.options.estimator
-        if not work or work.steps is not None or options.solver or self.variant.keep_labels:
+        is_default = work and work.steps is None and work.num_forests is None
+        if is_default and not self.variant.leave_one_out and self.has_faint_weights():
+            tol = tuning.LOOSEST_LABEL_TOL
+            options = options.with_accuracy(None, SolverOptions(tol, tol, local=True))
+        if options.solver:
+            # The solver goes that far by itself.
+            return replace(options, solver=replace(options.solver, reports_faded=False))
+        if not work or work.steps is not None or self.variant.keep_labels:
             return options
         # Without added loops, every node has the same chance of ending a walk.
         teleport = float(self.smoothing.value)

@@ -85,10 +85,24 @@ _matrix_op = torch.library.custom_op(
 )
 
 
+def _size_from_values() -> Any:
+    """Return a size that the compiler learns only when the program runs."""
+    context = torch.library.get_ctx()
+    if torch.__version__ < "2.10" and not context._shape_env.allow_dynamic_output_shape_ops:
+        # Later releases allow such sizes under fullgraph=True by themselves.
+        from torch._dynamo.symbolic_convert import InstructionTranslator
+
+        if InstructionTranslator.current_tx().one_graph:
+            size = context._shape_env.create_unbacked_symint()
+            torch.fx.experimental.symbolic_shapes._constrain_range_for_size(size, min=0)
+            return size
+    return context.new_dynamic_size()
+
+
 @_matrix_op.register_fake
 def _(labels: Tensor, mask: Tensor | None, size: int, num_classes: int | None) -> Tensor:
     known = labels.size(1) if labels.dim() == 2 and labels.size(1) != 1 else num_classes
-    columns = torch.library.get_ctx().new_dynamic_size() if known is None else known
+    columns = _size_from_values() if known is None else known
     return labels.new_empty((size, columns), dtype=_score_dtype(labels))
 
 

@@ -36,7 +36,7 @@ def uncertain_nodes(classifier: Classifier, confidence: float) -> Tensor:
         return torch.zeros(len(seeds), dtype=torch.bool, device=seeds.device)
     nearest, hops = nearest_source(topology, to_array((seeds > 0).any(dim=1)))
     measure = _noise_of_forests if is_linear else _noise_of_repeats
-    scores, noise = measure(classifier, classifier.options_to_reach(hops), confidence)
+    scores, noise = measure(classifier.widened(), classifier.options_to_reach(hops), confidence)
 
     top = scores.max(axis=1, keepdims=True)
     rounding = max(16 * float(np.finfo(scores.dtype).eps), torch.finfo(seeds.dtype).eps)
