@@ -122,7 +122,8 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
         """Return each node's class, or -1 where no path leads to it from a label.
 
         By default it takes enough steps to reach the furthest node, up to 200. A node whose scores
-        still vanish gets the nearest label's class.
+        still vanish gets the nearest label's class. Where the weights span more than four decades,
+        the default solves as under `tol`, since light edges fade the scores as distance does.
         """
         return self._classifier(y, edge_index, mask, edge_weight, num_nodes).predict()
 

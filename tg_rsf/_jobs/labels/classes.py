@@ -56,9 +56,10 @@ class Classifier(NamedTuple):
 
     def has_faint_weights(self) -> bool:
         """Whether some edges are so light that a few of them fade a score like a long way."""
-        topology = self.graph._topology
-        heaviest = topology.matrix.weights.max(initial=0)
-        return bool(heaviest > tuning.WIDEST_SPAN_TO_ESTIMATE * topology.least_weight)
+        weights, span = self.graph._topology.matrix.weights, tuning.WIDEST_SPAN_TO_ESTIMATE
+        return weights.size > 0 and self.graph._cache.get(
+            ("faint weights", span), lambda: bool(weights.max() > span * weights.min())
+        )
 
     def widened(self) -> "Classifier":
         """Return the classifier in double precision where faint weights need its range."""

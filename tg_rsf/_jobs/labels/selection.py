@@ -41,7 +41,7 @@ def validation_labels(y: Any, val_mask: Any, seeds: Tensor) -> tuple[Tensor, Ten
             f"'y' has {len(labels)} rows, but there are {num_nodes} nodes. Pass a label for each "
             "node, so that those of 'val_mask' have theirs."
         )
-    chosen = torch.zeros(num_nodes, dtype=torch.bool)
+    chosen = torch.zeros(num_nodes, dtype=torch.bool, device="cpu")
     chosen[masked_nodes(as_mask(val_mask, "val_mask"), num_nodes, "val_mask").cpu()] = True
     truth = label_matrix(labels, chosen, num_nodes, num_classes or None)
     nodes = (truth > 0).any(dim=1).nonzero().squeeze(1)
