@@ -34,6 +34,13 @@ def as_mask(mask: Any, name: str = "mask") -> Tensor:
     return chosen
 
 
+def _flags_or_ids_error(name: str, dtype: torch.dtype) -> ValueError:
+    return ValueError(
+        f"'{name}' holds only 0 and 1 as {dtype}, which could be flags or node ids. "
+        f"Pass '{name}.bool()' for flags, or ids without repeats."
+    )
+
+
 def masked_nodes(mask: Tensor, num_nodes: int, name: str = "mask") -> Tensor:
     """Return the ids that a result of `as_mask` picks, in its order."""
     if mask.dtype == torch.bool:
@@ -45,17 +52,15 @@ def masked_nodes(mask: Tensor, num_nodes: int, name: str = "mask") -> Tensor:
         return mask.nonzero().squeeze(1)
     ids = to_array(mask)
     if (len(ids) > 2 or len(ids) == num_nodes > 0) and ((ids == 0) | (ids == 1)).all():
-        raise ValueError(
-            f"'{name}' holds only 0 and 1 as {mask.dtype}, which could be flags or node ids. "
-            f"Pass '{name}.bool()' for flags, or ids without repeats."
-        )
+        raise _flags_or_ids_error(name, mask.dtype)
     check_ids(ids, name, num_nodes)
     return mask.long()
 
 
 def check_nodes(nodes: Any, name: str, num_nodes: int) -> Array:
     """Return a fresh array of ids, from one id, several, or a mask."""
-    values = to_array(as_tensor(nodes, name))
+    values = to_array(tensor := as_tensor(nodes, name))
+    values = values[:, 0] if values.shape[1:] == (1,) and values.dtype == bool else values
     if values.ndim > 1:
         raise ValueError(
             f"'{name}' has shape {list(values.shape)}. Pass a list of node ids, or one mask."
@@ -67,12 +72,41 @@ def check_nodes(nodes: Any, name: str, num_nodes: int) -> Array:
                 "nodes. Give it an entry for each node, or set 'num_nodes'."
             )
         return np.flatnonzero(values)
-    if check_ids(values, name, None) > num_nodes:
+    needed = _check_ids_below(values, name, num_nodes)
+    # Ids may repeat here. Flags have an entry for each node, or more if the last have no edges.
+    is_mixed = needed == 2 and not values.all()
+    if needed <= 2 < values.size and (
+        values.size == num_nodes or (values.size > num_nodes and is_mixed)
+    ):
+        raise _flags_or_ids_error(name, tensor.dtype)
+    return values.astype(np.int64).reshape(-1)
+
+
+def _check_ids_below(ids: Array, name: str, num_nodes: int) -> int:
+    """Check ids where the user can set `num_nodes`, and return one more than the largest."""
+    if (needed := check_ids(ids, name, None)) > num_nodes:
         raise ValueError(
-            f"'{name}' holds the id {first_bad(values, values >= num_nodes)}, but there are only "
+            f"'{name}' holds the id {first_bad(ids, ids >= num_nodes)}, but there are only "
             f"{num_nodes} nodes. Ids count from 0; set 'num_nodes' if the last ones have no edges."
         )
-    return values.astype(np.int64).reshape(-1)
+    return needed
+
+
+def check_pairs(pairs: Any, name: str, num_nodes: int, num_sets: int | None = None) -> Array:
+    """Return a fresh [2, P] array of node ids. With `num_sets`, row 0 counts sets of nodes."""
+    ids = to_array(as_tensor(pairs, name))
+    if not ids.size:
+        return np.empty((2, 0), np.int64)
+    if ids.ndim != 2 or len(ids) != 2:
+        way_out = "Transpose it." if ids.shape[1:] == (2,) else "Pass two rows of node ids."
+        raise ValueError(f"'{name}' has shape {list(ids.shape)}, not [2, P]. {way_out}")
+    _check_ids_below(ids if num_sets is None else ids * [[0], [1]], name, num_nodes)
+    if num_sets is not None and check_ids(ids[0], name, None) > num_sets:
+        raise ValueError(
+            f"'{name}' holds {first_bad(ids[0], ids[0] >= num_sets)} in row 0, but there are only "
+            f"{num_sets} sets of seeds. That row counts the sets, from 0."
+        )
+    return ids.astype(np.int64)
 
 
 def check_entry_mask(mask: Any, x: Tensor, name: str) -> Tensor:
