@@ -45,7 +45,7 @@ class RowSampler:
             scale = system.output_scale[rows]
             values *= scale[:, None] * system.input_scale[columns] / system.q[columns]
             values[scale == 0, 0] = system.teleport
-        indptr = np.arange(rows.size + 1) * width
+        indptr = np.arange(rows.size + 1, dtype=np.int64) * width
         parts = values.reshape(-1), topology.order[columns.reshape(-1)].astype(np.int64), indptr
         matrix = csr_array(parts, (rows.size, topology.num_nodes))
         matrix.sum_duplicates()
