@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._runtime.arrays import Allocator, Array, Csr
+from .._runtime.arrays import Allocator, Array, Csr, u64
 from .kernels import csr as kernels
 
 NO_WEIGHTS, NO_IDS = np.empty(0), np.empty(0, np.uint32)
@@ -56,11 +56,16 @@ def from_entries(rows: Array, columns: Array, weights: Array, shape: tuple[int, 
 
 
 def with_transpose(rows: Array, columns: Array, weights: Array, size: int) -> tuple[Csr, Csr]:
-    """Return a square matrix `from_entries`, and its transpose, which a sorted list gives free."""
+    """Return a square matrix `from_entries`, and its transpose, which may be the same object.
+
+    A transposition scatters all entries, so it skips those that a sorted or symmetric list spares.
+    """
     mirror = group_by_row(columns, rows, weights, size)
-    matrix = _canonical_transpose(mirror, size)
-    if kernels.is_canonical(mirror.indptr, mirror.indices):
-        return matrix, mirror
+    is_sorted = kernels.is_canonical(mirror.indptr, mirror.indices)
+    is_symmetric = kernels.is_symmetric(mirror.indptr, mirror.indices, mirror.weights.view(u64))
+    matrix = mirror if is_sorted and is_symmetric else _canonical_transpose(mirror, size)
+    if is_sorted or is_symmetric:
+        return matrix, matrix if is_symmetric else mirror
     del mirror
     return matrix, transpose(matrix, size)
 
@@ -73,15 +78,10 @@ def _canonical_transpose(by_column: Csr, num_rows: int) -> Csr:
     return truncate(matrix, kernels.add_duplicates(matrix))
 
 
-def _equal(a: Array, b: Array) -> bool:
-    """Compare as `np.array_equal` does, without its overhead, which a small graph would notice."""
-    return a.size == b.size and not (a.size and np.count_nonzero(a != b))
-
-
 def symmetrise(matrix: Csr, mirror: Csr, rtol: float) -> tuple[Csr, Asymmetry]:
     """Merge a matrix with its transpose, `mirror`. An entry that is in both gets the mean."""
     faults = np.zeros(4, np.int64)
-    if not all(map(_equal, matrix, mirror)):
+    if matrix is not mirror and not all(map(np.array_equal, matrix, mirror)):
         weighted = matrix.weights.size + mirror.weights.size > 0
         out = allocate(matrix.indptr.size - 1, matrix.indices.size + mirror.indices.size, weighted)
         matrix = truncate(out, kernels.symmetrise(matrix, mirror, rtol, out, faults))

@@ -160,7 +160,7 @@ def from_rows(
 
     locality = 1.0
     if num_nodes > tuning.MOST_NODES_IN_GIVEN_ORDER:
-        order, locality = fast_order(matrix, order)
+        order, locality = fast_order(links, matrix, order)
         renumbered = csr.allocate(num_nodes, matrix.indices.size, matrix.weights.size > 0, empty)
         ordering.renumber(matrix, order, csr.inverse_of(order), renumbered)
         matrix, picks = renumbered, order.astype(np.intp)

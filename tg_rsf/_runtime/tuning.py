@@ -213,6 +213,15 @@ LEAST_GAIN_IN_LOCALITY = 0.1
 WINDOW_ROWS, LONG_ROW = 2048, 64
 # A sample of this many entries gives an order's locality to within about 2%.
 ENTRIES_SAMPLED = 1024
+# With fewer nodes a panel fits the outer cache in any order, and communities gain too little.
+LEAST_NODES_FOR_COMMUNITIES = 100_000
+# With this share of the edges near, communities cannot gain enough to repay the search.
+AMPLE_LOCALITY = 0.75
+# A community's rows should fit the outer cache. The limit also keeps one label from taking all.
+LARGEST_COMMUNITY = 1 << 16
+# The search ends once a pass puts less than this share more of the edges inside a community. On a
+# graph without communities, that is the first pass.
+LEAST_GAIN_OF_A_PASS = 0.12
 # The sampler looks for Ctrl-C after this many draws, which take some hundredths of a second.
 DRAWS_BETWEEN_CHECKS = 1 << 21
 # Forests that are not kept are sampled this many at a time, which one pass can add to a panel.

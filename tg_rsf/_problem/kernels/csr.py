@@ -1,6 +1,7 @@
 """Turn an edge list into sorted, merged rows."""
 
 from ..._runtime.arrays import Array, Csr, i64, u64
+from ..._runtime.hashing import scramble
 from ..._runtime.jit import allocating_kernel, inlined, kernel
 from ..._runtime.lanes import prefetch
 
@@ -68,6 +69,23 @@ def is_canonical(indptr: Array, indices: Array) -> bool:
         if 0 < e < indptr[i + 1]:
             falls -= indices[e] <= indices[e - 1]
     return falls == 0
+
+
+@kernel
+def is_symmetric(indptr: Array, indices: Array, weight_bits: Array) -> bool:
+    """Whether each entry has a mirror image of the very same weight, but for a chance of 2⁻⁶⁴.
+
+    An entry above the diagonal adds a hash of its ends and weight, and one below takes it off.
+    """
+    balance = u64(0)
+    for i in range(u64(indptr.size - 1)):
+        for e in range(u64(indptr[i]), u64(indptr[i + u64(1)])):
+            j = u64(indices[e])
+            entry = (i << u64(32)) + j if i < j else (j << u64(32)) + i
+            if weight_bits.size:
+                entry ^= scramble(weight_bits[e])
+            balance += scramble(entry) * (u64(i < j) - u64(j < i))
+    return balance == 0
 
 
 @allocating_kernel
