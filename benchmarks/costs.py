@@ -28,9 +28,10 @@ from harness import (
     run_parts,
     sized,
 )
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 from torch_geometric.nn import APPNP
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
+from torch_geometric.transforms import SIGN
 from torch_geometric.utils import to_torch_csr_tensor
 
 import tg_rsf
@@ -123,13 +124,31 @@ def small() -> None:
         starts = np.searchsorted(np.load(DATA / "mutag.npz")["batch"], np.arange(189))
     blocks = [matrix.tocsr()[a:b, a:b] for a, b in pairwise(starts)]
     graphs = [Data(x=gaussian(b.shape[0], 7), edge_index=edge_index_of(b)) for b in blocks]
-    ours, appnp = tg_rsf.transforms.RSFPropagate(alpha=0.1), APPNP(K=10, alpha=0.1)
-    jobs = {
-        "RSFPropagate": lambda: [ours(data) for data in graphs],
-        "APPNP(K=10)": lambda: [appnp(data.x, data.edge_index) for data in graphs],
+    appnp = APPNP(K=10, alpha=0.1)
+    pairs = {
+        "`RSFPropagate`, beside `APPNP(K=10)`": (
+            tg_rsf.transforms.RSFPropagate(alpha=0.1),
+            lambda data: appnp(data.x, data.edge_index),
+        ),
+        "`Diffuse`, beside `SIGN(3)`": (
+            tg_rsf.transforms.Diffuse(hops=[1, 2, 3], add_self_loops=False),
+            SIGN(3),
+        ),
     }
-    rows = [[name, 1e6 * seconds / 188] for name, seconds in best_times(jobs, 10).items()]
-    print_table(f"{label}, one at a time", ["method", "µs a graph"], rows)
+
+    def one_by_one(transform: Any) -> list[Any]:
+        return [transform(data) for data in graphs]
+
+    def batched(transform: Any) -> list[Data]:
+        return transform(Batch.from_data_list(graphs)).to_data_list()
+
+    rows = []
+    for name, (ours, theirs) in pairs.items():
+        ways = (one_by_one, theirs), (one_by_one, ours), (batched, ours)
+        seconds = best_times({way: partial(*way) for way in ways}, 10)
+        rows.append([name, *(1e6 * each / len(graphs) for each in seconds.values())])
+    header = ["transform", "PyG's", "ours", "ours on a `Batch`, joined and split again"]
+    print_table(f"Microseconds a graph, on {label}", header, rows)
 
 
 def start() -> None:

@@ -310,6 +310,9 @@ SELECTION_TOL = 1e-6
 
 # Rounding grows with the length of the walks, so more hops or a longer time get double precision.
 LONGEST_WALK_IN_SINGLE = 32
+# Up to this many multiplications a hop, a dense matrix is faster, and BLAS starts no threads.
+# Filling that matrix costs about as much as a product with the second number of columns.
+MOST_DENSE_WORK, COLUMNS_TO_FILL = 1 << 18, 16
 
 # --- Clusters ---------------------------------------------------------------------------------
 

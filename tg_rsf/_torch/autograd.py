@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .call import Tensors
 
@@ -17,6 +18,13 @@ _NO_SECOND_DERIVATIVE = (
     "tg_rsf has no second derivative that involves 'edge_weight', 'q' or 'alpha'. "
     "Detach them, or differentiate once."
 )
+
+
+def needs_autograd(*tensors: Tensor | None) -> bool:
+    """Whether a call must go through its `Function`, which is a tenth of a small graph's time."""
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return True
+    return any(t is not None and (t.requires_grad or type(t) is not Tensor) for t in tensors)
 
 
 def save_tensors(ctx: Any, x: Tensor, tensors: Tensors, *others: Tensor | None) -> None:

@@ -29,7 +29,8 @@ def finite_matrix(x: Tensor, name: str = "x") -> tuple[Array, float]:
 
 def like_features(matrix: Array, x: Tensor) -> Tensor:
     """Return the matrix as a tensor of the shape, dtype and device of `x`."""
-    return torch.from_numpy(matrix.reshape(x.shape)).to(x.device, x.dtype)
+    out = torch.from_numpy(matrix.reshape(x.shape))
+    return out if x.is_cpu and x.dtype == out.dtype else out.to(x.device, x.dtype)
 
 
 def seed_tensor(seed: Any, needed: bool = True) -> Tensor:

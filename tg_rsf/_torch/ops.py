@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._problem.options import EstimatorOptions, SolverOptions
-from .autograd import Propagate, gradients, save_tensors
+from .autograd import Propagate, gradients, needs_autograd, save_tensors
 from .call import Call, Tensors
 from .options import check_options
 from .slot import GraphSlot
@@ -149,6 +149,8 @@ _propagate_op.register_autograd(_backward_op, setup_context=_setup_op)
 def run_call(x: Tensor, tensors: Tensors, call: Call) -> Tensor:
     """Apply the call to `x`, with its derivatives."""
     if not torch.compiler.is_compiling():
+        if not needs_autograd(x, *tensors):
+            return call.apply(x, tensors, False, False)
         return Propagate.apply(x, *tensors, call, False, False)
     token = None if call.slot is None else call.slot.token
     return _propagate_op(

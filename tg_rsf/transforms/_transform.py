@@ -41,7 +41,8 @@ class View:
         elif edge_type is not None:
             raise ValueError(f"'edge_type' is {edge_type}, but 'data' has no types. Leave it out.")
         else:
-            self.nodes = edges = data
+            # A `Data` lists all its keys for each look-up, and its store does not.
+            self.nodes, edges = data, data.stores[0]
         key = "edge_index" if "edge_index" in edges else "adj_t"
         if key not in edges:
             raise ValueError("'data' has neither 'edge_index' nor 'adj_t'. Add its edges first.")

@@ -21,10 +21,17 @@ from torch_geometric.utils import coalesce, to_undirected
 
 import tg_rsf
 from tg_rsf import diffuse
+from tg_rsf._runtime import tuning
 from tg_rsf.transforms import Diffuse
 
 EDGES, WEIGHTS = coalesce(*random_graph(30, 40))
 X = gaussian(32, 5)
+
+
+@pytest.fixture(autouse=True)
+def by_sparse_products(monkeypatch):
+    """These graphs stand in for large ones. `test_dense_hops.py` tests the way of tiny graphs."""
+    monkeypatch.setattr(tuning, "MOST_DENSE_WORK", 0)
 
 
 def normalised(edge_index, weight, size, directed=False, add_self_loops=True):

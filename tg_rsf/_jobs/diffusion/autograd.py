@@ -18,6 +18,7 @@ from ..._runtime.memory import require_memory
 from ..._torch.convert import as_matrix, like_features
 from ..._torch.slot import build_graph
 from .checks import check_normalisable
+from .dense import dense_powers, is_tiny
 from .series import Diffusion
 
 
@@ -31,24 +32,19 @@ class DiffusionCall:
     directed: bool | None
     progress: bool
 
-    def prepare(self, edges: Edges | None) -> Diffusion:
-        """Build the graph unless the call has it, and return its normalised adjacency."""
+    def _find_graph(self, edges: Edges | None) -> GraphCache:
         if self.graph is None:
             assert edges is not None
             self.graph = build_graph(edges, self.directed)
-        topology, loops = self.graph.topology, self.add_self_loops
-
-        def build() -> Diffusion:
-            check_normalisable(topology, loops)
-            return Diffusion(topology, loops)
-
-        return self.graph.get(("diffusion", loops), build)
+        check_normalisable(self.graph.topology, self.add_self_loops)
+        return self.graph
 
     def apply(
         self, x: Tensor, edges: Edges | None, amounts: Any, transposed: bool, is_derivative: bool
     ) -> tuple[Tensor, ...]:
         """Diffuse x by each amount. Derivatives pass NaN on, which gradient scalers need."""
-        matrix, diffusion = as_matrix(x), self.prepare(edges)
+        matrix, graph = as_matrix(x), self._find_graph(edges)
+        topology, loops = graph.topology, self.add_self_loops
         what = f"The {len(amounts):,} results for '{'t' if self.is_heat else 'hops'}'"
         require_memory(len(amounts) * matrix.nbytes, what, "Pass fewer values at a time.")
 
@@ -58,11 +54,14 @@ class DiffusionCall:
                 check_finite(matrix, peak, x.shape)
             if not (matrix.size and math.isfinite(peak)):
                 return [np.full_like(matrix, np.nan) for _ in amounts]
+            if not self.is_heat and is_tiny(matrix):
+                return dense_powers(topology, loops, amounts, matrix, transposed)
+            diffusion = graph.get(("diffusion", loops), lambda: Diffusion(topology, loops))
             if self.is_heat:
                 return [diffusion.heat(t, matrix, peak, executor, transposed) for t in amounts]
             return diffusion.powers(amounts, matrix, peak, executor, transposed)
 
-        results = run_job(job, diffusion.topology.size, self.progress)
+        results = run_job(job, topology.size, self.progress)
         return tuple(like_features(out, x) for out in results)
 
 

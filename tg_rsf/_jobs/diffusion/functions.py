@@ -11,6 +11,7 @@ from ..._checks.features import as_features
 from ..._checks.options import check_directed, check_flag
 from ..._graph import Graph, GraphLike
 from ..._runtime.docstrings import shares_arguments
+from ..._torch.autograd import needs_autograd
 from ..smoothing import smooth
 from .autograd import Diffuse, DiffusionCall
 from .checks import check_hops_or_time
@@ -71,5 +72,6 @@ def diffuse(
     call = DiffusionCall(cache, hops is None, loops, directed, shown)
     given = t if hops is None else hops
     amounts = tuple(given) if isinstance(given, list) else (given,)
-    results = Diffuse.apply(x, index, weight, call, amounts, False, False)
+    run = Diffuse.apply if needs_autograd(x, index, weight) else Diffuse.forward
+    results = run(x, index, weight, call, amounts, False, False)
     return list(results) if isinstance(given, list) else results[0]
