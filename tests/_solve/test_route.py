@@ -1,10 +1,14 @@
 """What `choose_route` decides, and that `Stats` reports what was then done."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
+import torch
 from reference import dense_smooth, gaussian, grid_edges, path_edges, random_graph, relative_error
 
 import tg_rsf
+from tg_rsf._linalg.conditioning import ConvergenceError
 from tg_rsf._problem.options import Accuracy, EstimatorOptions, SolverOptions
 from tg_rsf._problem.system import Teleport
 from tg_rsf._runtime import tuning
@@ -83,3 +87,26 @@ def test_a_solve_in_place_of_an_estimate_counts_no_forests():
     np.testing.assert_allclose(value, float(x.mean()), rtol=1e-3)
     found = tg_rsf.estimate(x, grid_edges(30), q=1e-12, directed=False)
     assert found.num_forests == 0
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_a_tiny_graph_whose_walks_are_long_is_solved(directed):
+    edge_index = torch.tensor([[0, 1, 2, 1, 2, 3], [1, 2, 3, 0, 1, 2]])
+    weight, x = torch.tensor([1.0, 1e6, 1.0] * 2, dtype=torch.float64), gaussian(4, 2)
+    found = tg_rsf.estimate(x, edge_index, weight, q=0.01, directed=directed)
+    assert found.num_forests == 0
+    assert relative_error(found.value, dense_smooth(x, edge_index, weight, q=0.01)) < 1e-3
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("q", [1.0, 1e-7])
+def test_a_result_never_takes_more_products_than_max_iter(directed, q):
+    x, counts = gaussian(400, 1).numpy(), {}
+    for limit in [*range(1, 40, 3), 70, 100, 200]:
+        accuracy = Accuracy(solver=SolverOptions(1e-3, max_iter=limit))
+        operator = prepared(grid_edges(20), q, accuracy, directed=directed)
+        with suppress(ConvergenceError):
+            counts[limit] = operator.apply(x, 10.0, 0, Executor())[1].num_products
+    assert counts
+    assert 1 not in counts
+    assert all(count <= limit for limit, count in counts.items())

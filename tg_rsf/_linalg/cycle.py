@@ -50,18 +50,30 @@ def make_cycle(setup: Setup, executor: Executor, most_cost: float) -> Multilevel
     would cost more than `most_cost` products on each side.
     """
     factor, one_sided = setup.factor(executor), setup.summary.has_negligible_q
+    left = _left_by_one_side(setup, executor) if one_sided else tuning.CYCLE_LEAVES
     operator = setup.operator()
     backend = NumbaBackend(operator.num_rows, DOUBLE, 1, executor)
     if setup.summary.directed:
         # A step costs about four products, and three more for each matrix's worth of factors.
         most = most_cost * (1 + one_sided) / (4 + 3 * factor.num_entries / setup.summary.size)
-        count = _count_plain_steps(operator, backend, factor, one_sided, int(most))
+        count = _count_plain_steps(setup, backend, factor, left, int(most))
         return None if count is None else MultilevelCycle(factor, plain_steps(count))
     lowest, highest = _spectrum(operator, backend, factor)
     rate = 2 * math.atanh(math.sqrt(lowest / highest))
-    left = tuning.CYCLE_LEAVES_ONE_SIDED if one_sided else tuning.CYCLE_LEAVES
     count = math.ceil(math.log(2 / left) / rate)
     return MultilevelCycle(factor, accelerated_steps(count, lowest, highest))
+
+
+def _left_by_one_side(setup: Setup, executor: Executor) -> float:
+    """Return the share of its noise that a forest which goes first may leave.
+
+    That noise is as large as the input, while the result may be nearly flat, as on an expander with
+    few known nodes. It varies about as much as the walks' lengths do, and at least at those nodes.
+    """
+    system, lengths = setup.grounded, setup.rough_lengths(executor)
+    at_the_ground = math.sqrt(system.ground.sum() / max(system.diagonal.sum(), 1e-300))
+    variation = max(lengths.std() / max(lengths.mean(), 1.0), at_the_ground, 1e-3)
+    return tuning.CYCLE_LEAVES_ONE_SIDED * min(variation / tuning.FLAT_RESULT, 1.0)
 
 
 def _spectrum(
@@ -81,23 +93,23 @@ def _spectrum(
 
 
 def _count_plain_steps(
-    operator: LinearOperator, backend: NumbaBackend, factor: Factor, one_sided: bool, most: int
+    setup: Setup, backend: NumbaBackend, factor: Factor, left: float, most: int
 ) -> int | None:
     """Count the steps that a directed graph needs, or return `None` if that is over `most`.
 
     The iteration has no negative entry, so no error shrinks more slowly than one of all ones.
     """
-    error, residual = backend.allocate(2)
+    operator, (error, residual) = setup.operator(), backend.allocate(2)
     error["lanes"][:, 0] = factor.diagonal > 0
     for count in range(most + 1):
         operator.multiply(backend, residual, error)
         peak = backend.largest(error)[0]
-        if one_sided:
-            met = peak < tuning.CYCLE_LEAVES_ONE_SIDED
+        if setup.summary.has_negligible_q:
+            met = peak < left
         else:
             # The forests carry the residual over q, which the second side then shrinks.
             carried = np.abs(residual["lanes"][:, 0] / operator.absorption_prob).max()
-            met = peak * max(peak, carried) < tuning.CYCLE_LEAVES**2
+            met = peak * max(peak, carried) < left**2
         if met:
             return max(count, 1)
         factor.solve(backend, residual, residual, False)

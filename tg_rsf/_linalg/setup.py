@@ -30,6 +30,9 @@ from .polynomial import plain_steps
 from .probes import SIGN_LANES, peak_after, random_signs, with_stiffest_region
 from .schur import SchurComplement, SchurOperator
 
+# The cube of this length is still a float.
+_ENDLESS = 1e50
+
 
 class Setup:
     """A system, its operators, and measures of how hard it is."""
@@ -133,16 +136,19 @@ class Setup:
         """Whether the walks' lengths can be found without a factorisation."""
         return self.walk_lengths(executor, tuning.ESTIMATOR_PRODUCTS_FOR_LENGTHS) is not None
 
-    def _rough_lengths(self, executor: Executor) -> Array:
+    def rough_lengths(self, executor: Executor) -> Array:
         """Return the walks' lengths from a solve on one level, or else from the factors."""
         lengths = self.walk_lengths(executor, tuning.ESTIMATOR_PRODUCTS_FOR_LENGTHS)
-        if lengths is None:
+        if lengths is None and self.summary.directed:
+            # An incomplete LU may understate the walks by any factor, so they count as endless.
+            lengths = np.full((self.system.q.size, 1), _ENDLESS)
+        elif lengths is None:
             backend = NumbaBackend(self.system.q.size, DOUBLE, 1, executor)
             (panel,) = backend.allocate(1)
             panel["lanes"] = 1.0
             self.factor(executor).solve(backend, panel, panel, False)
             # The factors may understate the walks, and these were too long for one level.
-            lengths = np.minimum(panel["lanes"], 1e50)
+            lengths = np.minimum(panel["lanes"], _ENDLESS)
             lengths *= max(2.0, tuning.ESTIMATOR_PRODUCTS_FOR_LENGTHS / lengths.max())
         return lengths
 
@@ -160,15 +166,17 @@ class Setup:
         system, topology = self.system, self.system.topology
         component, once = topology.component, system.absorption_prob
         if self.summary.has_known:
-            lengths = self._rough_lengths(executor)
-            squares, sums = (np.maximum(part.sum(axis=0), 1.0) for part in (lengths**2, lengths))
+            lengths = self.rough_lengths(executor)
+            # Plain steps leave all the error that they do not reach, so long walks count for more.
+            powers = length_powers(lengths) if self.summary.directed else (lengths**2, lengths)
+            higher, lower = (np.maximum(part.sum(axis=0), 1.0) for part in powers)
             # Rounded, so that the order of a sum cannot change the steps.
-            return 2 ** (-round(8 * math.log2((squares / sums).max())) / 8)
+            return 2 ** (-round(8 * math.log2((higher / lower).max())) / 8)
         if reduced:
             component = self.schur.components.of_row
             lengths = nearby_lengths(self.schur.rows.absorption_prob, self.schur.absorbed_in_two())
         elif self.summary.has_negligible_q:
-            lengths = self._rough_lengths(executor)[:, 0]
+            lengths = self.rough_lengths(executor)[:, 0]
         else:
             onward = row_sums(topology.matrix, topology.matrix.indptr[1:], once, topology.locality)
             lengths = nearby_lengths(once, once + onward * system.inverse_diagonal)

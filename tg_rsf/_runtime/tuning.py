@@ -24,7 +24,7 @@ STEPS_REDUCED = StepFit(0.8, 0.06)
 STEPS_DIRECTED = StepFit(1.3, 0.4)
 # Beside known nodes the forests go first, so these two count the steps of both sides together.
 STEPS_KNOWN = StepFit(4.5, 0.4)
-STEPS_KNOWN_DIRECTED = StepFit(5.0, 0.0)
+STEPS_KNOWN_DIRECTED = StepFit(3.5, 0.6)
 # A root's value is noisier than a tree's mean, and so needs more steps.
 STEPS_FACTOR_FOR_ROOTS = 1.4
 # Where some q is negligible, no step can come before the forests.
@@ -60,6 +60,10 @@ MOST_PRODUCTS_ON_ONE_LEVEL = 600
 SOLVER_PRODUCTS_FOR_LENGTHS = 60
 # A factorisation's forecast of a forest's draws is about this many times too high.
 DRAWS_OVERSTATED = 4
+# Four forests of this many draws for each node and entry take about as long as a solve.
+DRAWS_WORTH_A_SOLVE = 5
+# Forests of this many draws take some hundredths of a second, which is not worth saving.
+DRAWS_ALWAYS_TAKEN = 500_000
 # The solver's tolerance where it stands in for the estimator, which would be ten times further off.
 TOL_WITHOUT_FORESTS = 1e-3
 # The default estimator is about this close on labels, and a given `tol` must not do worse.
@@ -189,6 +193,8 @@ MOST_CONTRAST = 1e13
 LANCZOS_STEPS, LANCZOS_BELOW, LANCZOS_ABOVE = 12, 0.8, 1.1
 # A multilevel cycle leaves this much of the error on each side of the forests, or after them alone.
 CYCLE_LEAVES, CYCLE_LEAVES_ONE_SIDED = 0.03, 2e-3
+# The second suits a result that varies by this share of the input. A flatter one needs less.
+FLAT_RESULT = 0.2
 
 # --- Threads, graphs and sampling -------------------------------------------------------------
 

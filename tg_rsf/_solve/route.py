@@ -144,6 +144,7 @@ def _estimator_route(request: Request, extras: Extras, executor: Executor) -> Ro
 def _plan(request: Request, extras: Extras, executor: Executor) -> Plan:
     """Plan the estimate, or raise `WalksTooLongError` before any warning or work."""
     setup, accuracy = request.problem.setup, request.accuracy
+    options = accuracy.estimator or EstimatorOptions()
     check_walks(setup.system, setup.summary.least_absorption_prob)
     if setup.summary.has_negligible_q and not (extras.factor or setup.has_short_walks(executor)):
         require_factor(setup.system.topology, "estimator", request.memory)
@@ -152,15 +153,17 @@ def _plan(request: Request, extras: Extras, executor: Executor) -> Plan:
         if not extras.factor:
             return None
         # The factorisation also tells what a forest would cost, before any is sampled.
-        most_draws = tuning.DRAWS_OVERSTATED * draw_budget(setup.system.q.size)
-        if setup.factor(executor).draws_per_forest() > most_draws:
+        most_draws = draw_budget(setup.system.q.size)
+        if options.steps is None:
+            by_size = tuning.DRAWS_WORTH_A_SOLVE * setup.summary.size
+            most_draws = min(most_draws, max(by_size, tuning.DRAWS_ALWAYS_TAKEN))
+        if setup.factor(executor).draws_per_forest() > tuning.DRAWS_OVERSTATED * most_draws:
             raise WalksTooLongError
         return make_cycle(setup, executor, most_steps)
 
     probes = Probes(
         partial(setup.lambda_min_estimate, executor), partial(setup.noise_after, executor), cycle
     )
-    options = accuracy.estimator or EstimatorOptions()
     return make_plan(setup.summary, options, probes, accuracy.solver is None, extras.reduction)
 
 
