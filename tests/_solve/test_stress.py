@@ -79,7 +79,7 @@ def test_q_over_twenty_four_orders(edge_index, weight, directed, dtype):
 def test_a_walk_trapped_behind_a_thin_bridge_is_refused():
     edge_index, weight = two_cliques(8, 1e-14)
     q = (torch.arange(16) < 8).double()
-    with pytest.raises(ValueError, match=r"'q'.*too small.*tg_rsf\.exact"):
+    with pytest.raises(ValueError, match=r"'q'.*too small.*walks"):
         tg_rsf.sample_forests(edge_index, weight, q=q, num_forests=1, directed=False)
 
 
