@@ -136,6 +136,9 @@ COLUMN_BYTES_BESIDE_REDUCTION, COLUMN_BYTES_BESIDE_FACTOR = 400, 200
 TABLES_PER_BLOCK = 4
 # More columns would save few passes over a file, and leave runs of very few rows.
 MOST_COLUMNS_READ_AT_ONCE = 256
+# A transform takes features this large in about so many blocks, where it would have to copy them.
+# Blocks of fewer columns would waste the passes over the edges.
+LEAST_BYTES_BY_COLUMNS, BLOCKS_OF_COLUMNS, LEAST_COLUMNS_AT_ONCE = 8 << 20, 8, 16
 # An entry of a neighbourhood takes this much, and as long as this many values of a product.
 BYTES_PER_NEARBY_ENTRY, VALUES_PER_NEARBY_ENTRY = 128, 1000
 

@@ -1,11 +1,14 @@
 """Diffuse an attribute once, ahead of training."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from .._checks.options import check_flag
 from .._jobs.diffusion import check_hops_or_time, diffuse
+from .._jobs.precompute import map_columns
 from .._runtime.docstrings import shares_arguments
+from ._columns import graph_for_columns
 from ._hetero_view import open_view
 from ._propagate import RSFPropagate
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
@@ -61,7 +64,11 @@ class Diffuse(Transform):
         names = "hops", "t", "add_self_loops", "directed", "progress"
         options, stem = {name: getattr(self, name) for name in names}, self.out or self.attr
         with open_view(self, data, self.attr) as view:
-            out = diffuse(view.features(self.attr).x, view.edge_index, view.edge_weight, **options)
+            if graph := graph_for_columns(view, self.attr, self.directed):
+                out = map_columns(partial(diffuse, **options), view.read(self.attr, "attr"), graph)
+            else:
+                x = view.features(self.attr).x
+                out = diffuse(x, view.edge_index, view.edge_weight, **options)
             if isinstance(out, list):
                 for k, values in enumerate(out, 1):
                     view.write(f"{stem}{k}", values)

@@ -8,10 +8,12 @@ from torch import Tensor
 from .._checks.edges import as_edges
 from .._graph import Graph
 from .._jobs.hetero import smooth_features
-from .._jobs.smoothing import smooth
+from .._jobs.precompute import map_columns
+from .._jobs.smoothing import propagate, smooth
 from .._runtime.docstrings import shares_arguments
 from .._torch.slot import GraphSlot
 from .._torch.smoothing import Smoothing, choose_smoothing
+from ._columns import graph_for_columns
 from ._hetero_view import open_view
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
 
@@ -90,6 +92,13 @@ class RSFPropagate(Transform):
         """Add the smoothed attribute to `data`, which PyG has copied."""
         options, smoothings = self._options(), self._smoothings()
         with open_view(self, data, self.attr) as view:
+            strengths = (smoothing.value for smoothing in smoothings.values())
+            if prepared := graph_for_columns(view, self.attr, options.directed, *strengths):
+                x = view.read(self.attr, "attr")
+                for key, smoothing in smoothings.items():
+                    arguments = prepared, None, smoothing, options.with_fixed_seed()
+                    view.write(key, map_columns(propagate, x, *arguments))
+                return data
             features = view.features(self.attr)
             graph, weight = view.edge_index, view.edge_weight
             if len(smoothings) > 1 and not isinstance(graph, Graph):
