@@ -116,7 +116,7 @@ class Graph:
         """Build the graph of all the chunks joined, without holding its edges in memory.
 
         The edges are sorted in scratch files beside `path`, or else in the temporary folder. At
-        their peak these take 32 bytes an edge, or 64 with weights.
+        their peak these take 32 bytes an edge, or up to 64 with weights or repeated edges.
 
         Args:
             chunks: Is read once. Each is a `[2, e]` array, or a pair of that and its e weights.
@@ -268,7 +268,7 @@ def snapshot(
 
 def _reduce_for_worker(graph: Graph) -> tuple[Any, ...]:
     """A mapped topology travels to a worker process as its path."""
-    if saved.is_on_disk(graph._topology):
+    if saved.is_on_disk(graph._topology.origin):
         return Graph._of, (graph._topology,)
     return graph.__reduce__()
 

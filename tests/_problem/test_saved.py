@@ -70,8 +70,9 @@ def test_mapped_and_wide_offsets_serve_every_job(tmp_path, monkeypatch, directed
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs sparse files")
-def test_rows_beyond_32_bit_offsets(tmp_path):
-    graph, shift = Graph(grid_edges(20), directed=False), 2**32 + 5
+@pytest.mark.parametrize("shift", [2**31 - 700, 2**32 - 700], ids=["unsigned", "wide"])
+def test_rows_beyond_32_bit_offsets(tmp_path, shift):
+    graph = Graph(grid_edges(20), directed=False)
     indptr, indices, weights = graph._topology.matrix
     far = np.lib.format.open_memmap(tmp_path / "far.npy", "w+", np.uint32, (shift + indices.size,))
     far[shift:] = indices

@@ -5,10 +5,12 @@ Workers start slowly, so most tests share one cluster, which shrinks from three 
 
 import _thread
 import doctest
+import pickle
 import re
 import runpy
 import signal
 import threading
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -135,6 +137,44 @@ def test_options_and_forms(client, mode, x, options):
 def test_nothing_to_smooth(client, mode, shape):
     x, edge_index = gaussian(*shape), in_mode(mode, torch.empty(2, 0, dtype=torch.long))
     assert_same(smooth(client, lazy(x), edge_index), x)
+
+
+def sent_by(client, call):
+    """Return the result of a lazy call, and the bytes of graph that the workers then hold."""
+    wait_until(lambda: is_empty(client))
+    result = call()
+    wait_until(lambda: any(on_workers(client, lambda worker: len(worker.data))))
+    held = on_workers(client, lambda worker: len(pickle.dumps(list(worker.data.values()))))
+    return computed(result), max(held)
+
+
+def test_workers_map_a_saved_graph(client, tmp_path):
+    graph, y = tg_rsf.Graph(EDGES, WEIGHT, SIZE), torch.arange(SIZE) % 3
+    graph.save(path := tmp_path / "graph")
+    expected, loaded = tg_rsf.smooth(X, graph, alpha=0.2, seed=2), tg_rsf.Graph.load(path)
+    for form in path, str(path), loaded:
+        found, held = sent_by(client, partial(smooth, client, lazy(X), form, alpha=0.2, seed=2))
+        assert_same(found, expected)
+        assert held < 1000
+    scores = tg_rsf.nn.RSFLabelPropagation(seed=1)(y, graph, y > 0)
+    assert_same(label_propagation(client, y, path, y > 0, seed=1), scores)
+
+    # A graph whose folder is gone is still mapped here, and is sent like any other.
+    path.rename(tmp_path / "moved")
+    found, held = sent_by(client, partial(smooth, client, lazy(X), loaded, alpha=0.2, seed=2))
+    assert_same(found, expected)
+    assert held > 10_000
+    with pytest.raises(FileNotFoundError, match="no saved graph"):
+        smooth(client, X, path)
+
+
+def test_a_worker_that_lacks_the_saved_graph_is_named(client, tmp_path, monkeypatch):
+    tg_rsf.Graph(EDGES, WEIGHT, SIZE).save(tmp_path / "graph")
+    loaded = tg_rsf.Graph.load(tmp_path / "graph")
+    (tmp_path / "graph").rename(tmp_path / "on the client alone")
+    monkeypatch.setattr(tg_rsf.Graph, "load", lambda _: loaded)
+    with pytest.raises(FileNotFoundError, match=r"the worker tcp://127.0.0.1:\d+ does not find"):
+        smooth(client, X, tmp_path / "graph")
 
 
 def test_a_graph_a_tolerance_and_zeros_in_q(client):

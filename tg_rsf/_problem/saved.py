@@ -16,7 +16,14 @@ from typing import Any
 import numpy as np
 
 from .._runtime.arrays import Array, Csr
-from .._runtime.files import draft_of, map_for_kernels, require_disk, sync
+from .._runtime.files import (
+    DRAFT,
+    delete_abandoned_drafts,
+    draft_of,
+    map_for_kernels,
+    require_disk,
+    sync,
+)
 from . import csr
 from .kernels.files import check_rows
 from .topology import Origin, Topology
@@ -48,8 +55,9 @@ def _files(manifest: dict[str, Any]) -> list[str]:
 def check_destination(folder: Path) -> None:
     """Refuse a place where a graph would replace anything but a graph."""
     if folder.is_dir():
+        # A kill may have left these in a folder that was empty.
         names = [file.name for file in folder.iterdir()]
-        if all(map(_ARRAY_FILE.fullmatch, names)):
+        if all(_ARRAY_FILE.fullmatch(name) or DRAFT.fullmatch(name) for name in names):
             return
         with suppress(OSError):
             if _FORMAT.encode() in (folder / _MANIFEST).read_bytes():
@@ -66,10 +74,12 @@ def save(topology: Topology, folder: Path) -> str:
     rest = topology.order, topology.loops, topology.degree, topology.component
     arrays = dict(zip(_ARRAYS, (*topology.matrix, *rest), strict=True))
     exists = folder.exists()
-    disk = folder if exists else folder.parent
-    require_disk(disk, topology.nbytes, "The graph", "Free some space, or pass another 'path'.")
     # An existing folder may be a disk of its own, and a file cannot be renamed across disks.
-    with draft_of(folder / "graph" if exists else folder) as draft:
+    place = folder / "graph" if exists else folder
+    delete_abandoned_drafts(place)
+    way_out = "Free some space, or pass another 'path'."
+    require_disk(place.parent, topology.nbytes, "The graph", way_out)
+    with draft_of(place) as draft:
         draft.mkdir()
         manifest = _write(topology, arrays, draft)
         files = _files(manifest)
@@ -202,17 +212,19 @@ def _is_graph(topology: Topology) -> bool:
     )
 
 
-def is_on_disk(topology: Topology) -> bool:
-    """Whether the folder that the topology was loaded from still holds it."""
+def is_on_disk(origin: Origin | None) -> bool:
+    """Whether this process finds that graph in its folder."""
     with suppress(OSError, ValueError):
-        if origin := topology.origin:
-            return _read_manifest(origin.folder)["checksum"] == origin.checksum
+        if origin:
+            manifest = _read_manifest(origin.folder)
+            has_files = all((origin.folder / name).is_file() for name in _files(manifest))
+            return has_files and manifest["checksum"] == origin.checksum
     return False
 
 
 def _reduce_for_worker(topology: Topology) -> Any:
     """Send a worker process the path and not the arrays, which this process has verified."""
-    if topology.origin and is_on_disk(topology):
+    if topology.origin and is_on_disk(topology.origin):
         return load, (*topology.origin, False)
     return topology.__reduce_ex__(4)
 

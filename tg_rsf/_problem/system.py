@@ -14,7 +14,7 @@ from .topology import Topology
 # A probability of 1 has infinite odds. These are the same to double precision.
 _LARGEST_ODDS = 2.0**53
 # The inverses and squares of smaller degrees could leave the range of floating point.
-_FAINT_DEGREE = 1e-30
+FAINT_DEGREE = 1e-30
 # Degrees are lifted no further than this power of two, about 1e50.
 _HIGHEST_POWER = 166
 
@@ -92,15 +92,16 @@ def lift_faint_weights(topology: Topology, strength: Strength) -> tuple[Topology
     Returns the topology to use, and the exponent, which is zero if nothing has changed.
     """
     is_scale_free = isinstance(strength, Teleport) and not strength.add_self_loops
-    if not is_scale_free or topology.least_weight > _FAINT_DEGREE:
+    if not is_scale_free or topology.least_weight > FAINT_DEGREE:
         return topology, 0
     degree = topology.degree + topology.loops
     least = degree.min(initial=1.0, where=degree > 0)
     low, high = math.frexp(least)[1], math.frexp(degree.max())[1]
     power = min(-(low + high) // 2, _HIGHEST_POWER - high)
-    if least > _FAINT_DEGREE or power <= 0:
+    if least > FAINT_DEGREE or power <= 0:
         return topology, 0
-    weights = np.ldexp(csr.with_weights(topology.matrix).weights, power)
+    given, weights = topology.matrix.weights, topology.empty(topology.num_entries, np.float64)
+    np.ldexp(given if given.size else 1.0, power, out=weights)
     loops, links = np.ldexp(topology.loops, power), np.ldexp(topology.degree, power)
     matrix = topology.matrix._replace(weights=weights)
     return replace(topology, matrix=matrix, loops=loops, degree=links), power

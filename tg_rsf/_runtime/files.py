@@ -2,19 +2,27 @@
 
 import errno
 import os
+import platform
+import re
 import secrets
 import shutil
 import sys
 import tempfile
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
+import psutil
 
 from .arrays import Array
+
+# A draft's name has its destination, and the machine and the process that write it.
+DRAFT = re.compile(r"(.*)\.([0-9a-f]{8})-([0-9]{1,9})-[0-9a-f]{8}\.partial")
+_LONGEST_STEM = 50
 
 
 def require_disk(folder: Path, num_bytes: int, what: str, way_out: str) -> None:
@@ -70,7 +78,8 @@ class ScratchFile:
             return np.asarray(np.memmap(file, self._dtype, "r+", shape=size))
 
     def __del__(self) -> None:
-        if hasattr(self, "_file"):
+        # Closing writes what is left, which fails a second time if the disk is full.
+        with suppress(AttributeError, OSError):
             self._file.close()
 
 
@@ -88,16 +97,35 @@ def scratch_folder(*near: Path | None) -> Path:
     return next((f for f in folders if os.access(f, os.W_OK)), Path(tempfile.gettempdir()))
 
 
+def _machine() -> str:
+    return f"{zlib.crc32(platform.node().encode()):08x}"
+
+
+def _delete(draft: Path) -> None:
+    if draft.is_dir():
+        shutil.rmtree(draft)
+    draft.unlink(missing_ok=True)
+
+
+def delete_abandoned_drafts(path: Path) -> None:
+    """Free the disk of the drafts of `path` that killed processes of this machine left behind."""
+    with suppress(OSError):
+        for name in os.listdir(path.parent):
+            found = DRAFT.fullmatch(name)
+            is_ours = found and found.group(1, 2) == (path.name[:_LONGEST_STEM], _machine())
+            if found and is_ours and not psutil.pid_exists(int(found[3])):
+                _delete(path.with_name(name))
+
+
 @contextmanager
 def draft_of(path: Path) -> Iterator[Path]:
     """Yield a new name beside `path`, to be renamed when whole. What is left of it is deleted."""
-    draft = path.with_name(f"{path.name[:100]}.{secrets.token_hex(4)}.partial")
+    writer = f"{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"
+    draft = path.with_name(f"{path.name[:_LONGEST_STEM]}.{writer}.partial")
     try:
         yield draft
     finally:
-        if draft.is_dir():
-            shutil.rmtree(draft)
-        draft.unlink(missing_ok=True)
+        _delete(draft)
 
 
 def sync(file: Path) -> None:

@@ -6,10 +6,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import torch
+from distributed import Client
 from torch import Tensor
 
 from .._checks.features import as_features
+from .._checks.files import is_path
 from .._checks.tensors import as_tensor, counting_from
+from .._graph import Graph
+from .._problem import saved
 from .._runtime.arrays import Array
 from .._torch.convert import finite_matrix
 
@@ -33,6 +37,21 @@ def refuse_gradients(**tensors: Any) -> None:
                 f"'{name}' requires grad, but no gradient passes through a cluster. Detach it, "
                 "or train on one machine."
             )
+
+
+def opened_graph(client: Client, edge_index: Any) -> Any:
+    """Map the saved graph at a path, which the workers must see too. Other forms pass through."""
+    if not is_path(edge_index):
+        return edge_index
+    graph = Graph.load(edge_index)
+    for worker, sees_it in client.run(saved.is_on_disk, graph._topology.origin).items():
+        if not sees_it:
+            raise FileNotFoundError(
+                f"'edge_index' is the path '{edge_index}', where the worker {worker} does not find "
+                "that graph. Copy it to the same path on each machine, or pass Graph.load(path) "
+                "to send each worker a copy."
+            )
+    return graph
 
 
 def checked_features(x: Any) -> Any:

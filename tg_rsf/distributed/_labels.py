@@ -26,7 +26,7 @@ from .._runtime.arrays import Array
 from .._runtime.docstrings import shares_arguments
 from .._torch.options import check_options
 from ..nn import RSFLabelPropagation as LabelLayer
-from ._inputs import checked_features, origin_of, refuse_gradients, stand_in
+from ._inputs import checked_features, opened_graph, origin_of, refuse_gradients, stand_in
 from ._smoothing import propagate, smooth
 from ._split.partition import scan_edges
 from ._tasks import Chunk, Job, Task
@@ -83,6 +83,7 @@ def label_propagation(
     num_classes, size = check_num_classes(num_classes), check_num_nodes(num_nodes)
     refuse_gradients(y=y)
     with Job(client, options.progress) as job:
+        edge_index = opened_graph(client, edge_index)
         labels = as_labels(stand_in(y, "y"), num_classes=num_classes)
         chosen = None if mask is None else as_mask(job.fetch(mask))
         if size is None:

@@ -12,12 +12,14 @@ from dask.utils import parse_bytes
 from distributed import as_completed
 
 from .._graph import snapshot
+from .._problem import saved
 from .._problem.options import Accuracy
 from .._problem.system import Strength
-from .._problem.topology import Topology
+from .._problem.topology import Origin, Topology
 from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor, run_job
+from .._runtime.lazy import lazy
 from .._solve.estimator import Estimator
 from .._solve.prepared import PreparedOperator, prepare
 from .._solve.request import Problem, Request, make_problem
@@ -39,16 +41,30 @@ class _Share:
     forests: range = range(0)
 
 
+class _SavedProblem:
+    """A problem that moves between workers as a path. Each maps the graph, and sets it up anew."""
+
+    def __init__(self, origin: Origin, strength: Strength) -> None:
+        self._origin, self._strength = origin, strength
+
+    @lazy
+    def problem(self) -> Problem:
+        return make_problem(saved.load(*self._origin), self._strength)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _SavedProblem, (self._origin, self._strength)
+
+
 def propagate(
     job: Job, x: Any, edge_index: Any, edge_weight: Any, smoothing: Smoothing, options: Options
 ) -> Any:
     graph = snapshot(edge_index, job.fetch(edge_weight), len(x), options.directed)
     topology, strength = graph._topology, smoothing.strength(len(x))
     prepared = prepare(graph._cache, strength, options.accuracy)
-    lazy, num_columns = isinstance(x, da.Array), math.prod(x.shape[1:])
+    is_lazy, num_columns = isinstance(x, da.Array), math.prod(x.shape[1:])
     if not len(x) * num_columns:
-        return da.zeros_like(x) if lazy else x.new_zeros(x.shape)
-    matrix = None if lazy else checked_matrix(x, ())[0]
+        return da.zeros_like(x) if is_lazy else x.new_zeros(x.shape)
+    matrix = None if is_lazy else checked_matrix(x, ())[0]
 
     whole = _Share(options.accuracy, int(options.seed_bits()))
     if not options.solver:
@@ -57,8 +73,11 @@ def propagate(
         if route.plan and route.preconditioner == "polynomial":
             whole = replace(whole, route=route, forests=range(route.plan.num_forests))
 
-    # The workers get a copy, which leaves behind what they can derive themselves.
-    on_workers = Task(_make_problem, replace(topology), strength)
+    if topology.origin and all(job.client.run(saved.is_on_disk, topology.origin).values()):
+        on_workers = Task(_SavedProblem, topology.origin, strength)
+    else:
+        # The workers get a copy, which leaves behind what they can derive themselves.
+        on_workers = Task(_make_problem, replace(topology), strength)
     job.start([on_workers])
     if matrix is None:
         return _lazily(job, x, on_workers, whole)
@@ -135,7 +154,10 @@ def _lazily(job: Job, x: da.Array, problem: Task, whole: _Share) -> da.Array:
     return job.array(tasks, x.chunks, x.dtype)
 
 
-def _smooth(problem: Problem, chunk: Array, origin: tuple[int, ...], share: _Share) -> Array:
+def _smooth(
+    given: Problem | _SavedProblem, chunk: Array, origin: tuple[int, ...], share: _Share
+) -> Array:
+    problem = given.problem if isinstance(given, _SavedProblem) else given
     matrix, peak = checked_matrix(chunk, origin)
 
     def work(executor: Executor) -> Array:

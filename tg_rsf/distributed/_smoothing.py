@@ -11,7 +11,7 @@ from .._runtime.docstrings import shares_arguments
 from .._torch.options import Options, check_options
 from .._torch.smoothing import Smoothing, choose_smoothing
 from . import _replicated, _split
-from ._inputs import checked_features, refuse_gradients, stand_in
+from ._inputs import checked_features, opened_graph, refuse_gradients, stand_in
 from ._result import bound_to
 from ._tasks import Job
 
@@ -45,9 +45,10 @@ def smooth(
     Args:
         client: The cluster's client.
         x: Features with the nodes first, as a tensor or a Dask array.
-        edge_index: Any form that one machine accepts is sent whole to each worker. A Dask array
-            of shape `[2, E]` is split into blocks of nodes instead, and no process holds all of
-            it. A split graph takes no `tol`, and if it is directed no zeros in `q`.
+        edge_index: Any form that one machine accepts is sent whole to each worker. Given the
+            path of a saved graph, or a `Graph` loaded from one that they see, they map it. A Dask
+            array of shape `[2, E]` is split into blocks of nodes instead, and no process holds
+            all of it. A split graph takes no `tol`, and if it is directed no zeros in `q`.
         edge_weight: One non-negative weight for each edge, as a tensor or a Dask array.
         num_blocks: How many blocks to split the graph into. By default there is one for each
             thread of the cluster, or more if each would exceed 16 million nodes and edges.
@@ -69,6 +70,7 @@ def smooth(
     refuse_gradients(x=x, q=q, alpha=alpha)
     with Job(client, options.progress) as job:
         smoothing = choose_smoothing(job.fetch(q), alpha, add_self_loops)
+        edge_index = opened_graph(client, edge_index)
         return propagate(job, x, edge_index, edge_weight, smoothing, options, num_blocks)
 
 

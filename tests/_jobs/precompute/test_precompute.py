@@ -156,6 +156,7 @@ def test_one_bar_fills_once(monkeypatch):
         ({"hops": 1, "out": np.broadcast_to(0.0, (20, 3))}, "cannot be written"),
         ({"hops": 1, "out": "z.npy", "dtype": torch.bfloat16}, "cannot hold"),
         ({"hops": 1, "out": "."}, "not a file"),
+        ({"hops": 1, "out": "data.h5"}, "always written as a .npy"),
     ],
 )
 def test_bad_arguments(options, message):

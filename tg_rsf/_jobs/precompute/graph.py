@@ -8,6 +8,7 @@ from typing import Any
 from ..._checks.edges import as_edges
 from ..._checks.files import is_sliced
 from ..._graph import Graph, snapshot
+from ..._problem.system import FAINT_DEGREE
 from ..._problem.topology import Topology
 from ..._runtime import tuning
 from ..._runtime.files import scratch_array
@@ -19,6 +20,8 @@ from ..._torch.options import Options
 _DERIVED_PER_WEIGHT = 12
 # A directed graph's transpose has a column for each entry, and weights in both precisions.
 _TRANSPOSED_PER_ENTRY, _TRANSPOSED_PER_WEIGHT = 4, 12
+# Faint weights are scaled up in a copy, from which all of the above may be derived anew.
+_LIFTED_PER_ENTRY = 32
 
 
 def topology_within(
@@ -52,6 +55,8 @@ def topology_within(
     derived = _DERIVED_PER_WEIGHT * weights.size + topology.directed * (
         _TRANSPOSED_PER_ENTRY * indices.size + _TRANSPOSED_PER_WEIGHT * weights.size
     )
+    if topology.least_weight <= FAINT_DEGREE:
+        derived += _LIFTED_PER_ENTRY * indices.size
     # Wide panels gain more from memory than these arrays, which are read in order.
     if 4 * derived <= spare - own:
         return topology, budget.less(own + derived)

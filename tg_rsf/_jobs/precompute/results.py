@@ -17,11 +17,13 @@ from ..._checks.files import check_new_path, is_path, is_sliced
 from ..._linalg.numba_backend import largest_magnitude
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
-from ..._runtime.files import draft_of, require_disk, reserve, sync
+from ..._runtime.files import delete_abandoned_drafts, draft_of, require_disk, reserve, sync
 from .arrays import Features, SlicedMatrix, torch_dtype
 
 _IN_NUMPY = {torch.float16: np.float16, torch.float32: np.float32, torch.float64: np.float64}
 _FLOATS = (*_IN_NUMPY, torch.bfloat16)
+# Such a file may hold the features and much else, and its own library could not read ours.
+_OTHER_FORMATS = {".h5", ".hdf5", ".h5ad", ".zarr", ".npz", ".pt", ".pth", ".csv", ".parquet"}
 
 
 class Result(SlicedMatrix):
@@ -154,6 +156,12 @@ class Destinations:
                 raise ValueError(f"'out' is a .npy file, which cannot hold {dtype}. Set 'dtype'.")
             if path.exists() and not path.is_file():
                 raise ValueError(f"'out' is '{path}', which is not a file. Pass a file's path.")
+            if path.suffix.lower() in _OTHER_FORMATS:
+                raise ValueError(
+                    f"'out' is '{path}', but a path is always written as a .npy file. Name it so, "
+                    "or create an array with that format's own library and pass the array."
+                )
+            delete_abandoned_drafts(path)
             disk = path.parent.stat().st_dev
             on_disk[disk] += size
             way_out = "Free some space, or pass 'nodes' or a narrower 'dtype'."
