@@ -8,6 +8,7 @@ early stop that costs them least. Only our times include preparing the graph.
 import math
 import time
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,11 +18,13 @@ import torch
 from harness import (
     DATA,
     SMOKE,
+    best_times,
     edge_index_of,
     gaussian,
     grid_graph,
     named_graph,
     print_table,
+    random_graph,
     relative_error,
     run_parts,
     sized,
@@ -169,6 +172,17 @@ def speed() -> None:
     print_table("Times faster than each peer at equal error, on one thread", header, rows)
 
 
+def growth() -> None:
+    rows = []
+    for label, make in ("grid", lambda n: grid_graph(round(n**0.5))), ("random", random_graph):
+        graphs = {size: edge_index_of(make(size)) for size in (10_000, 100_000)}
+        jobs = {n: partial(tg_rsf.resistance, e, progress=False) for n, e in graphs.items()}
+        small, large = best_times(jobs, rounds=2).values()
+        rows.append([label, small, large, large / small])
+    header = ["graph", "seconds, 10⁴ nodes", "seconds, 10⁵ nodes", "times as long"]
+    print_table("The time of `resistance` as the graph grows", header, rows)
+
+
 def sample_by(scores: Any, data: Data, keep: float) -> Data:
     """Keep each edge independently, in proportion to its score, and reweight it."""
     scores = scores / scores.sum()
@@ -211,4 +225,4 @@ def sparsify() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, speed, sparsify)
+    run_parts(__doc__, speed, growth, sparsify)

@@ -1,6 +1,8 @@
 """Slow, plain versions of the mathematics, which share no code with the package."""
 
 import itertools
+import math
+from fractions import Fraction
 
 import numpy as np
 import scipy.sparse
@@ -40,6 +42,28 @@ def dense_operator(matrix, q=None, alpha=None, add_self_loops=True, exponent=0.5
 def dense_smooth(x, edge_index, weight=None, directed=False, **strength):
     operator = dense_operator(dense_weights(edge_index, weight, len(x), directed), **strength)
     return torch.tensordot(operator, x.double(), 1)
+
+
+def rational_resistances(edge_index, weight, num_nodes, q, pairs):
+    """Return the pairs' resistances by exact arithmetic, so that no contrast is too large."""
+    links = dense_weights(edge_index, weight, num_nodes).fill_diagonal_(0).numpy()
+    q = np.broadcast_to(np.asarray(q, float), num_nodes).copy()
+    component = connected_components(links > 0, directed=False)[1]
+    floating = np.bincount(component, q) == 0
+    # No current leaves a floating component, so it may be grounded anywhere.
+    q[np.unique(component, return_index=True)[1][floating]] = 1
+    exact = np.vectorize(Fraction, otypes=[object])
+    matrix = np.diag(exact(links).sum(1) + exact(q)) - exact(links)
+    rows = np.hstack([matrix, exact(np.eye(num_nodes))])
+    for k in range(num_nodes):
+        pivot = rows[k] / rows[k, k]
+        rows -= np.outer(rows[:, k], pivot)
+        rows[k] = pivot
+    inverse, (u, v) = rows[:, num_nodes:], pairs.numpy()
+    values = (inverse[u, u] + inverse[v, v] - 2 * inverse[u, v]).astype(float)
+    apart = component[u] != component[v]
+    values[apart & (floating[component[u]] | floating[component[v]])] = math.inf
+    return torch.from_numpy(values)
 
 
 def enumerate_forests(matrix, q):

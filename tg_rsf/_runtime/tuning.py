@@ -297,6 +297,28 @@ LONGEST_WALK_FOR_SLOTS = 50
 # trace averages over the nodes, and the sparsifier needs its scores only roughly.
 FORESTS_FOR_RESISTANCE, FORESTS_FOR_DIAGONAL = 128, 64
 FORESTS_FOR_TRACE, FORESTS_FOR_SPARSIFYING = 16, 64
+# Forests are taken without a look at the alternatives if one needs few draws: up to this many, plus
+# this many for each node and entry, as long as that keeps a call to about half a second.
+FEW_DRAWS, USUAL_DRAWS_PER_ENTRY, MOST_QUICK_DRAWS = 10_000, 20, 250_000
+# On any graph, this many draws for each node and entry cost about as much as reading the forest.
+FEW_DRAWS_PER_ENTRY = 1
+# A draw takes about as long as ten of an elimination's multiplications. Walks that overran a limit
+# are likely to need twice as many draws.
+WORK_WORTH_A_DRAW = 20
+# Projections take about as long as this many draws for each node and entry.
+DRAWS_WORTH_PROJECTIONS = 10
+# An elimination of this many multiplications takes two seconds, which an exact result is worth.
+SMALL_WORK = 1e9
+# An exact elimination may fill this many entries beyond the graph's own, at about 30 bytes each.
+MOST_FILL = 1 << 25
+# Four projections in place of each of 128 forests leave an error of 6%. A solve takes a full panel.
+PROBES_PER_FOREST, FORESTS_PER_PROBE_SOLVE = 4, 4
+# Potentials differ far less within a cluster than across a light cut, so they need many digits.
+PROBE_TOL, PROBE_POWER_TOL = 1e-9, 1e-3
+# Without forests, the sparsifier picks among this many greedy trees. More would hardly thin it.
+MOST_GREEDY_TREES = 16
+# The path between a pair of nodes prefers a short way to edges up to this many times heavier.
+GAIN_OF_SHORT_PATHS = 4.0
 # An edge is weak if a path between its ends has at most this share of its own resistance. Just
 # under a half is best, and leaves alone every edge of a graph with equal weights.
 WEAK_EDGE_SHARE = 0.45

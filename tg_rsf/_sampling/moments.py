@@ -1,9 +1,19 @@
 """The mean of independent samples and its standard error, in memory for one sample."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._runtime.arrays import Array
 from .kernels.moments import add_sample
+
+
+class Found(NamedTuple):
+    """Values, their standard errors, and the number of forests that were really sampled."""
+
+    value: Array
+    stderr: Array
+    num_forests: int
 
 
 class Moments:

@@ -52,16 +52,22 @@ def walk_of(system: System, least_absorption_prob: float = 0.0) -> Walk:
 
 
 def pop_cycles(
-    walk: Walk, key: np.uint64, arrow: Array, pops: Array, label: Array, executor: Executor
+    walk: Walk,
+    key: np.uint64,
+    arrow: Array,
+    pops: Array,
+    label: Array,
+    executor: Executor,
+    budget: int | None = None,
 ) -> int:
     """Pop cycles until `arrow` is a forest, set `label` to `~tree`, and count the trees."""
     # The kernels keep two counts in `tally`: the nodes that are still queued, and the trees.
     queue, tally = np.empty_like(arrow), np.zeros(2, np.int64)
     wilson.jump_to_roots(arrow, label, queue, tally)
     path = np.empty(tally[0], np.uint32)
-    budget = draw_budget(arrow.size)
+    budget = budget or draw_budget(arrow.size)
     # Each call walks its path again, so give it enough draws to outweigh that.
-    draws = max(tuning.DRAWS_BETWEEN_CHECKS, path.size)
+    draws = max(min(tuning.DRAWS_BETWEEN_CHECKS, budget), path.size)
     while tally[0]:
         if budget <= 0:
             raise WalksTooLongError

@@ -134,7 +134,8 @@ def _lazy_scores(
     job: Job, y: da.Array, mask: Tensor | None, num_nodes: int, num_classes: int | None
 ) -> da.Array:
     # The scores stay on the workers, so the checks of the rows and the mask get dummy classes.
-    used = node_classes(torch.zeros(len(y), dtype=torch.int8), mask, num_nodes, 1)[0] == 0
+    dummies = torch.zeros(len(y), dtype=torch.int8, device="cpu")
+    used = node_classes(dummies, mask, num_nodes, 1)[0] == 0
     check_score_columns(y.shape[1], num_classes)
     if len(y) != num_nodes:
         raise ValueError(
@@ -151,4 +152,5 @@ def _lazy_scores(
 
 def _masked_scores(scores: Array, used: Array, origin: tuple[int, ...]) -> Array:
     with counting_from(*origin):
-        return to_array(label_matrix(torch.tensor(scores), torch.tensor(used), len(used), None))
+        copies = torch.tensor(scores, device="cpu"), torch.tensor(used, device="cpu")
+        return to_array(label_matrix(*copies, len(used), None))

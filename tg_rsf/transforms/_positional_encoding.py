@@ -15,6 +15,7 @@ from .._graph import snapshot
 from .._jobs.diagonal import return_probabilities
 from .._jobs.smoothing import smooth
 from .._problem.system import Teleport
+from .._problem.topology import from_edges
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import run_job
 from .._torch.convert import on_device, seed_tensor
@@ -39,7 +40,7 @@ class RSFPositionalEncoding(Transform):
     For each α, node i gets K_ii = α Σ_k (1 − α)ᵏ (Pᵏ)_ii, where P is the random walk's matrix: the
     chance that a walk from i, which stops with probability α before each step, ends at i. PyG's
     `AddRandomWalkPE` lists the (Pᵏ)_ii themselves, from matrix powers that fill in. This takes
-    memory in proportion to the graph.
+    memory in proportion to the graph. As there, walks follow directed edges from source to target.
 
     Components of up to 512 nodes are solved exactly, so equal molecules get equal encodings, alone
     or in a batch. Larger ones are estimated without bias, as by `tg_rsf.diagonal`.
@@ -93,6 +94,10 @@ class RSFPositionalEncoding(Transform):
         edges = view.edge_index, view.edge_weight, view.nodes.num_nodes
         graph = snapshot(*edges, self.directed, GraphSlot(has_token=False))
         topology, loops = graph._topology, self.add_self_loops
+        if topology.directed:
+            # The walks of K go from a target to its sources, against those of PyG's encoding.
+            source, target, weight = topology.edge_list()
+            topology, _ = from_edges(target, source, weight, topology.num_nodes, directed=True)
         check_solvable(topology, Teleport(self.alpha[0], 0.5, loops))
         bits = int(seed_tensor(self.seed))
         job = partial(return_probabilities, topology, alphas, loops, bits, self.num_forests)

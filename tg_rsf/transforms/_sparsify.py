@@ -56,8 +56,8 @@ class RSFSparsify(Transform):
             leaves it stored as it is.
 
     Raises:
-        ValueError: If random walks would take too long, as where only very light edges join two
-            clusters. Clamp the weights, or remove those edges.
+        ValueError: If the graph is too large to solve exactly, and its weights span more than about
+            twelve decades. Clamp the weights, or remove the lightest edges.
 
     Warns:
         UserWarning: If `keep` is too small to leave the components whole. It then keeps a spanning

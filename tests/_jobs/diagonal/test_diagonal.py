@@ -151,7 +151,7 @@ def test_without_edges_k_is_the_identity(size, directed):
     [
         {"q": -1.0},
         {"q": torch.zeros(3)},
-        {"q": 1e-30},
+        {"q": 1e-300},
         {"num_forests": 1},
         {"seed": -1},
         {"alpha": 0.1},

@@ -16,8 +16,9 @@ from tg_rsf.transforms import RSFPositionalEncoding
 
 
 def dense_encoding(matrix, alphas, add_self_loops=True):
-    columns = [dense_operator(matrix, None, alpha, add_self_loops).diagonal() for alpha in alphas]
-    return torch.stack(columns, 1)
+    # The encoding's walks follow the edges, and those of the operator go against them.
+    operators = [dense_operator(matrix.T, None, alpha, add_self_loops) for alpha in alphas]
+    return torch.stack([operator.diagonal() for operator in operators], 1)
 
 
 @settings(max_examples=60)
@@ -41,6 +42,16 @@ def test_it_is_the_generating_function_of_pygs_encoding():
     series = 0.3 + 0.3 * powers @ 0.7 ** torch.arange(1, 61)
     found = RSFPositionalEncoding(alpha=0.3, add_self_loops=False)(data).return_pe
     assert torch.allclose(found[:, 0], series)
+
+
+def test_directed_walks_follow_the_edges_as_pygs_do():
+    data = Data(
+        edge_index=torch.tensor([[0, 0, 1, 2, 2, 3, 3], [1, 2, 2, 0, 3, 0, 1]]), num_nodes=4
+    )
+    series = 0.2 + 0.2 * T.AddRandomWalkPE(90)(data).random_walk_pe @ 0.8 ** torch.arange(1, 91)
+    found = RSFPositionalEncoding(alpha=[0.2], add_self_loops=False, directed=True)(data).return_pe
+    assert torch.allclose(found[:, 0], series)
+    assert found[:, 0].tolist() == pytest.approx([0.372, 0.331, 0.427, 0.304], abs=5e-4)
 
 
 def test_equal_molecules_get_equal_encodings_alone_or_in_any_batch():

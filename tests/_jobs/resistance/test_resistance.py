@@ -148,7 +148,7 @@ def test_a_directed_graph_is_refused():
     "bad",
     [
         {"q": -1.0},
-        {"q": 1e-30},
+        {"q": 1e-300},
         {"q": None},
         {"q": torch.tensor([0.0, 1.0, torch.nan])},
         {"num_forests": 1},
@@ -160,16 +160,12 @@ def test_bad_arguments_are_named(bad):
         tg_rsf.resistance(path_edges(3), **{"directed": False, **bad})
 
 
-@pytest.mark.slow
-def test_walks_that_would_never_end_are_refused_and_the_advice_works():
+def test_weights_over_forty_decades_keep_fosters_sum():
     edge_index = grid_edges(20)
     weight = spread_weights(edge_index.size(1), 40)
-    with pytest.raises(ValueError, match="Clamp the weights"):
-        tg_rsf.resistance(edge_index, weight, directed=False)
-    clamped = tg_rsf.resistance(
-        edge_index, weight.clamp(1e-12, 1e-8), directed=False, num_forests=4
-    )
-    assert clamped.value.isfinite().all()
+    leverage = weight * tg_rsf.resistance(edge_index, weight, directed=False).value
+    assert float(leverage.sum()) == pytest.approx(399, 1e-9)
+    assert 0 < leverage.min() <= leverage.max() < 1 + 1e-9
 
 
 def test_light_bridges_between_clusters_hold_up_no_walk():

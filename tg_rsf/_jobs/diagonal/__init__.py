@@ -1,7 +1,7 @@
 """Estimate the diagonal and the trace of the smoothing matrix."""
 
 from .encoding import return_probabilities
+from .estimates import StrengthTooSmallError, estimate_trace
 from .functions import diagonal, trace
-from .mixture import estimate_trace
 
-__all__ = ["diagonal", "estimate_trace", "return_probabilities", "trace"]
+__all__ = ["StrengthTooSmallError", "diagonal", "estimate_trace", "return_probabilities", "trace"]

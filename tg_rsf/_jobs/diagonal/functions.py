@@ -15,15 +15,16 @@ from ..._problem.system import System
 from ..._runtime import tuning
 from ..._runtime.docstrings import shares_arguments
 from ..._runtime.executor import Executor, run_job
+from ..._sampling.moments import Found
 from ..._solve.request import problem_on
 from ..._torch.convert import on_device, seed_tensor
 from ..._torch.smoothing import Smoothing, choose_smoothing
 from ..smoothing import smooth
-from .mixture import estimate_diagonal, estimate_trace
+from .estimates import estimate_diagonal, estimate_trace
 
 
 def _of_operator(
-    method: Callable[[System, int, int, Executor], tuple[Any, Any]],
+    method: Callable[[System, int, int, Executor], Found],
     graph: Graph,
     smoothing: Smoothing,
     num_forests: Any,
@@ -36,8 +37,8 @@ def _of_operator(
     job = partial(method, system, int(seed_tensor(seed)), count)
     found = run_job(job, graph._topology.size, shown, total=count)
     # Rounding to float32 could exceed the trace's standard error.
-    value, stderr = (on_device(part, graph._device) for part in found)
-    return Estimate(value, stderr, count)
+    value, stderr = (on_device(part, graph._device) for part in (found.value, found.stderr))
+    return Estimate(value, stderr, found.num_forests)
 
 
 @shares_arguments(smooth)
@@ -58,8 +59,9 @@ def trace(
     """Estimate the trace of K without bias: the smoother's effective degrees of freedom.
 
     K is the matrix that `smooth` applies: (Q + L)⁻¹Q, or with `alpha`, α(I − (1 − α)S)⁻¹ for the
-    normalised adjacency S. No system is solved. Each forest gives one estimate from how often its
-    walks visit each node, and an independent one from the trees around each node; they are mixed.
+    normalised adjacency S. Each forest gives one estimate from how often its walks visit each node,
+    and an independent one from the trees around each node; they are mixed. Where the walks would
+    be slow, it solves instead, as `diagonal` does.
 
     Args:
         num_nodes: The number of nodes. By default the graph, or a `q` for each node, sets it.
@@ -100,7 +102,10 @@ def diagonal(
 
     K is the matrix that `smooth` applies: (Q + L)⁻¹Q, or with `alpha`, α(I − (1 − α)S)⁻¹ for the
     normalised adjacency S. K_ii is also the chance that a random walk from i ends at i. An
-    isolated node has 1, or α under `add_self_loops=False`. No system is solved.
+    isolated node has 1, or α under `add_self_loops=False`.
+
+    Where the walks would be slow, as under a tiny `q`, the result is exact if the graph is small or
+    mesh-like, and otherwise comes from random projections. Its `num_forests` is then 0.
 
     Args:
         num_nodes: The number of nodes. By default the graph, or a `q` for each node, sets it.

@@ -25,23 +25,19 @@ come from a rough model of the two variances, never from the samples, which woul
 
 import numpy as np
 
-from ..._problem.system import System, build_system
-from ..._problem.topology import Topology
+from ..._problem.system import System
 from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.kernels import trees, wilson
-from ..._sampling.moments import Moments
-from ..._sampling.samples import samples
 from ..._sampling.wilson import pop_cycles, walk_of
 from .kernels import diagonal
-from .leaves import Leaves
 
 # Keeps ratios finite where a chance of absorption is zero.
 _TINY = 1e-200
 
 
-class _Mixture:
+class Mixture:
     """The estimates, mixed for the least variance at each node or, if `summed`, in all."""
 
     def __init__(self, system: System, summed: bool) -> None:
@@ -116,39 +112,3 @@ class _Mixture:
             diagonal.add_from_trees(matrix, self._nodes, self._of_trees, tree, mass, out)
             of_nodes = system.inverse_diagonal, system.absorption_prob, pops, tree
             diagonal.from_neighbours(matrix, self._by_neighbours, *of_nodes, mass, out)
-
-
-def leaves_of(topology: Topology) -> Leaves | None:
-    has_leaves = not topology.directed and (np.diff(topology.matrix.indptr) == 1).any()
-    return Leaves(topology) if has_leaves else None
-
-
-def estimate_diagonal(
-    system: System, seed: int, count: int, executor: Executor, leaves: Leaves | None = None
-) -> tuple[Array, Array]:
-    """Return K_ii and its standard error in the user's order. Calls may share their `leaves`."""
-    core, leaves = system, leaves or leaves_of(system.topology)
-    if leaves:
-        walk_of(system)  # Refuses the same values of q as the trace does.
-        core = build_system(leaves.core, leaves.core_q(system.q))
-    moments = Moments(core.q.size)
-    for sample in samples(_Mixture(core, summed=False).sample, core.q.size, seed, count, executor):
-        moments.add(sample)
-    found = moments.mean, moments.stderr()
-    found = leaves.extend_diagonal(system.q, *found) if leaves else found
-    value, stderr = map(system.topology.to_user_order, found)
-    value[system.detached] = system.teleport
-    return value, stderr
-
-
-def estimate_trace(
-    system: System, seed: int, count: int, executor: Executor
-) -> tuple[Array, Array]:
-    """Return the trace of K and its standard error."""
-    moments = Moments(1)
-    for sample in samples(
-        _Mixture(system, summed=True).sample, system.q.size, seed, count, executor
-    ):
-        moments.add(sample.sum(keepdims=True))
-    # The system has a 1 for each node without a degree, where K has the teleport probability.
-    return moments.mean[0] - system.detached.size * (1.0 - system.teleport), moments.stderr()[0]

@@ -19,16 +19,23 @@ do not depend on that node, but the edges at the root are the noisiest, so each 
 at one of the heaviest nodes.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
 import numpy as np
 
-from ..._problem.system import build_system
+from ..._linalg.conditioning import ConvergenceError
+from ..._linalg.selected import exact_resistances
+from ..._problem.system import System, build_system
 from ..._problem.topology import Topology
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.kernels import wilson
-from ..._sampling.moments import Moments
+from ..._sampling.moments import Found, Moments
 from ..._sampling.samples import samples
 from ..._sampling.wilson import WalksTooLongError, pop_cycles, walk_of
+from ..._solve.inverse_entries import EntryRoute, choose_entry_route, random_potentials
 from .bridges import Bridges
 from .detours import find_detours
 from .kernels import resistance as kernels
@@ -39,19 +46,26 @@ _SHORT_CIRCUIT = 1e17
 _NO_NODES = np.empty(0, np.uint32)
 
 
-def _heavy_nodes(topology: Topology, floating: Array) -> tuple[Array, Array, Array]:
-    """List each `floating` component's heavy nodes, heaviest first, with its start and length."""
+class HeavyNodes(NamedTuple):
+    """Each component's nodes of high degree, heaviest first, and where and how long its list is."""
+
+    nodes: Array
+    starts: Array
+    sizes: Array
+
+
+def _heavy_nodes(topology: Topology) -> HeavyNodes:
     component, degree = topology.component, topology.degree
-    heaviest = np.zeros(floating.size)
+    heaviest = np.zeros(topology.num_components)
     np.maximum.at(heaviest, component, degree)
-    nodes = np.flatnonzero(floating[component] & (2 * degree >= heaviest[component]))
+    nodes = np.flatnonzero(2 * degree >= heaviest[component])
     nodes = nodes[np.lexsort((-degree[nodes], component[nodes]))].astype(np.uint32)
-    sizes = np.bincount(component[nodes], minlength=floating.size)[floating]
-    return nodes, sizes.cumsum() - sizes, sizes
+    sizes = np.bincount(component[nodes])
+    return HeavyNodes(nodes, sizes.cumsum() - sizes, sizes)
 
 
 class Network:
-    """Estimates the resistances of a reduced graph's edges, and then of some other `pairs`."""
+    """A reduced graph, and the pairs of its rows to measure: its edges, then some other `pairs`."""
 
     def __init__(
         self,
@@ -59,20 +73,78 @@ class Network:
         q: Array,
         pairs: tuple[Array, Array] = (_NO_NODES, _NO_NODES),
     ) -> None:
-        core = reduction.core
-        self._q = q = q[reduction.nodes][core.order]
-        floating, grounded = np.bincount(core.component, q) == 0, q.copy()
-        self._roots = nodes, starts, _ = _heavy_nodes(core, floating)
-        degree = core.degree[nodes[starts]]
-        grounded[nodes[starts]] = np.where(degree > 0, _SHORT_CIRCUIT * degree, 1.0)
-        self._system = build_system(core, core.to_user_order(grounded))
-        self._first = np.concatenate([reduction.first, reduction.rows_of(pairs[0])])
-        self._second = np.concatenate([reduction.second, reduction.rows_of(pairs[1])])
-        self._weights = np.concatenate([reduction.weights, np.zeros(pairs[0].size)])
-        self.size = self._first.size
-        self._detours = find_detours(self._first, self._second, self._weights, self._system.q)
+        self.core = core = reduction.core
+        self.q = q[reduction.nodes][core.order]
+        self.floating = np.bincount(core.component, self.q) == 0
+        nodes, starts, sizes = _heavy_nodes(core)
+        self.hubs = nodes[starts]
+        self.roots = HeavyNodes(nodes, starts[self.floating], sizes[self.floating])
+        self.system = self._grounded(_SHORT_CIRCUIT)
+        first, second = map(reduction.rows_of, pairs)
+        self._pairs = (first, second) if first.size else None
+        self.first, self.second = (
+            np.append(reduction.first, first),
+            np.append(reduction.second, second),
+        )
+        self.weights = np.append(reduction.weights, np.zeros(first.size))
+        self.size = self.weights.size
+
+    def _grounded(self, gain: float) -> System:
+        """Give the heaviest node of each floating component a q of `gain` times its degree."""
+        q, hubs = self.q.copy(), self.hubs[self.floating]
+        q[hubs] = np.where(self.core.degree[hubs] > 0, gain * self.core.degree[hubs], 1.0)
+        return build_system(self.core, self.core.to_user_order(q))
+
+    def choose_route(self, count: int, executor: Executor) -> EntryRoute:
+        """Choose the route. If it is the forests', `forests` is then ready to sample them."""
+        # The voltage between two components comes from forests that may be too rare to be seen.
+        if (self.core.component[self.first] == self.core.component[self.second]).all():
+            route = choose_entry_route(self.system, count, executor, self._pairs)
+            with suppress(WalksTooLongError):
+                if route.method == "forests":
+                    self.forests = ForestEstimator(self)
+                return route
+        return choose_entry_route(self.system, count, executor, self._pairs, may_sample=False)
+
+    def measure(self, route: EntryRoute, seed: int, count: int, executor: Executor) -> Found:
+        """Return the resistances of the edges and the pairs."""
+        moments, ends = Moments(self.size), (self.first, self.second)
+        if route.pattern:
+            value = exact_resistances(self.core, route.pattern, self.q, ends, executor)
+            return Found(value, np.zeros(self.size), 0)
+        if route.method == "projections":
+            for potential in random_potentials(self._grounded(1.0), seed, count, executor):
+                moments.add((potential.take(self.first) - potential.take(self.second)) ** 2)
+            return Found(moments.mean, moments.stderr(), 0)
+        for sample in samples(self.forests.sample, self.size, seed, count, executor):
+            moments.add(sample)
+        return Found(moments.mean, moments.stderr(), count)
+
+
+@contextmanager
+def advising(q: Array) -> Iterator[None]:
+    """Word the errors of the sampler and the solver for the arguments that resistances have."""
+    try:
+        yield
+    except (WalksTooLongError, ConvergenceError):
+        way_out = "Pass q=0 or a larger 'q', or clamp" if q.any() else "Clamp"
+        raise ValueError(
+            "'edge_weight' spans too many decades for a graph this large: random walks would take "
+            f"too long, and a solve would lose all digits. {way_out} the weights to within ten "
+            "decades, or remove the lightest edges."
+        ) from None
+
+
+class ForestEstimator:
+    """Samples a network's forests, and reads an estimate of its resistances from each."""
+
+    def __init__(self, network: Network) -> None:
+        self._q, self._roots, self._system = network.q, network.roots, network.system
+        self._first, self._second, self._weights = network.first, network.second, network.weights
+        ends = self._first, self._second
+        self._detours = find_detours(*ends, self._weights, self._system.q, network.hubs)
         if self._detours:
-            self._share_out(floating)
+            self._share_out(network.floating)
 
     def _share_out(self, floating: Array) -> None:
         """Choose the edges that make up for the detours, so that Foster's sum holds in each forest.
@@ -84,7 +156,7 @@ class Network:
         topology, ends = self._system.topology, (self._first, self._second)
         self._component = component = topology.component[self._first].astype(np.intp)
         takes = self._detours.in_cycle & floating[component]
-        bound = np.zeros(self.size)
+        bound = np.zeros(takes.size)
         np.divide(1.0, np.minimum(*(topology.degree[end] for end in ends)), bound, where=takes)
         total = np.bincount(component, self._weights * bound)[component]
         self._shares = np.divide(bound, total, bound, where=takes)
@@ -92,19 +164,8 @@ class Network:
     def arrows(self, key: np.uint64, executor: Executor) -> Array:
         """Sample the key's forest, and return each node's parent in it."""
         arrow, pops, label = (np.empty(self._system.q.size, np.uint32) for _ in range(3))
-        try:
-            wilson.draw_arrows(walk := walk_of(self._system), key, arrow, pops)
-            pop_cycles(walk, key, arrow, pops, label.view(np.int32), executor)
-        except WalksTooLongError:
-            cause = (
-                "'q' is tiny beside the weights. Pass q=0, or a larger 'q'."
-                if self._q.any()
-                else "'edge_weight' spans too many decades, or the graph is very long and thin. "
-                "Clamp the weights, or remove the lightest edges."
-            )
-            raise ValueError(
-                f"The walks that sample a spanning tree would take too long, because {cause}"
-            ) from None
+        wilson.draw_arrows(walk := walk_of(self._system), key, arrow, pops)
+        pop_cycles(walk, key, arrow, pops, label.view(np.int32), executor)
         kernels.move_roots(*self._roots, ~key, arrow)
         return arrow
 
@@ -137,14 +198,14 @@ def estimate_resistances(
     seed: int,
     count: int,
     executor: Executor,
-) -> tuple[Array, Array]:
+) -> Found:
     """Return each pair's resistance and standard error. `q` and `pairs` go by the user's ids."""
     (first, second), edges, pinned = pairs, undirected_edges(topology), q > 0
     bridges = None if pinned.any() else Bridges(topology)
     reduction = SeriesReduction(bridges.remove_from(edges) if bridges else edges, pinned)
     edge = reduction.find(first, second)
     bridge = bridges.between(first, second) if bridges else np.zeros(first.size)
-    # Columns of weight zero are no edges, and may span a bridge or even join two components.
+    # Pairs that are no edges may span a bridge or even join two components.
     others = np.flatnonzero((edge < 0) & (bridge == 0) & (first != second))
     apart = np.zeros(others.size, bool)
     if others.size:
@@ -157,13 +218,13 @@ def estimate_resistances(
         edge = reduction.find(first, second)
     measured = others[~apart]
     network = Network(reduction, q, (first[measured], second[measured]))
-    moments = Moments(network.size)
-    for sample in samples(network.sample, network.size, seed, count, executor):
-        moments.add(sample)
-    mean, error, cut = moments.mean, moments.stderr(), reduction.weights.size
+    with advising(q):
+        route = network.choose_route(count, executor)
+        mean, error, num_forests = network.measure(route, seed, count, executor)
+    cut = reduction.weights.size
     of_edges = reduction.extend_resistances(mean[:cut], error[:cut])
     value, stderr = (np.append(part, 0.0)[edge] for part in of_edges)
     value[measured], stderr[measured] = mean[cut:], error[cut:]
     value[others[apart]] = np.inf
     np.divide(1.0, bridge, out=value, where=bridge > 0)
-    return value, stderr
+    return Found(value, stderr, num_forests)

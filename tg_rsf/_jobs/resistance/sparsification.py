@@ -2,20 +2,25 @@
 
 An unbiased Laplacian needs each edge's exact chance of being kept, and a random spanning tree's
 are only estimated. But one picked among the trees that were sampled holds each edge with a known
-chance: its frequency in them. Independent draws then raise every chance to its target.
+chance: its frequency in them. Independent draws then raise every chance to its target. So the
+trees may come from any distribution, and where walks are too slow, greedy ones serve.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ..._problem.topology import Topology
+from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.samples import samples
 from ..._sampling.streams import derive_seed
 from .bridges import Bridges
-from .network import Network
+from .network import Network, advising
 from .series import SeriesReduction, undirected_edges
 
 
@@ -24,6 +29,54 @@ class Sparsified(NamedTuple):
 
     factors: Array
     least_share: float
+
+
+class _Trees(NamedTuple):
+    """Some spanning trees of a network, with each edge's resistance and its frequency in them.
+
+    `holds(k)` marks the edges of the k-th tree.
+    """
+
+    count: int
+    holds: Callable[[int], Array]
+    resistance: Array
+    frequency: Array
+
+
+def _sample_trees(network: Network, seed: int, count: int, executor: Executor) -> _Trees:
+    forests, size = network.forests, network.size
+
+    def fill(key: np.uint64, out: Array, executor: Executor) -> None:
+        arrow = forests.arrows(key, executor)
+        forests.estimate(arrow, out[:size])
+        out[size:] = forests.in_forest(arrow)
+
+    def holds(index: int) -> Array:
+        return forests.in_forest(forests.arrows(np.uint64(derive_seed(seed, index)), executor))
+
+    sums = np.zeros(2 * size)
+    for sample in samples(fill, sums.size, seed, count, executor):
+        sums += sample
+    return _Trees(count, holds, sums[:size] / count, sums[size:] / count)
+
+
+def _greedy_trees(
+    network: Network, resistance: Array, seed: int, count: int, executor: Executor
+) -> _Trees:
+    """Grow trees without walks, by Kruskal's algorithm in a random order that favours high w R."""
+    random, count = (
+        np.random.default_rng(derive_seed(seed, 1)),
+        min(count, tuning.MOST_GREEDY_TREES),
+    )
+    ends, shape = np.array([network.first, network.second], np.int32), (network.q.size,) * 2
+    held, rank = np.zeros((count, network.size), bool), np.empty(network.size)
+    for tree in held:
+        executor.check()
+        order = np.argsort(-network.weights * resistance / random.exponential(size=network.size))
+        rank[order] = np.arange(1, order.size + 1)
+        ranks = minimum_spanning_tree(csr_array((rank, tuple(ends)), shape)).data
+        tree[order[ranks.astype(np.intp) - 1]] = True
+    return _Trees(count, held.__getitem__, resistance, held.mean(axis=0))
 
 
 def inclusion_probabilities(scores: Array, floor: Array, total: float) -> Array:
@@ -51,20 +104,17 @@ def sparsify(
     edges, num_edges = bridges.remove_from(undirected_edges(topology)), topology.num_entries // 2
     reduction = SeriesReduction(edges, q > 0)
     network, weights = Network(reduction, q), edges.weights
-
-    def fill(key: np.uint64, out: Array, executor: Executor) -> None:
-        arrow = network.arrows(key, executor)
-        network.estimate(arrow, out[: network.size])
-        out[network.size :] = network.in_forest(arrow)
-
-    sums = np.zeros(2 * network.size)
-    for sample in samples(fill, sums.size, seed, count, executor):
-        sums += sample
-    resistance, frequency = sums.reshape(2, -1) / count
+    with advising(q):
+        route = network.choose_route(count, executor)
+        if route.method == "forests":
+            trees = _sample_trees(network, seed, count, executor)
+        else:
+            resistance = network.measure(route, seed, count, executor).value
+            trees = _greedy_trees(network, resistance, seed, count, executor)
     # An edge's frequency estimates its weight times its resistance, so the same rules extend it.
     leverage, in_tree = (
         weights * reduction.extend_resistances(part, part)[0]
-        for part in (resistance, frequency / reduction.weights)
+        for part in (trees.resistance, trees.frequency / reduction.weights)
     )
     # No resistance is below one over either end's degree, so no edge is left without a chance.
     degree = topology.to_user_order(topology.degree)
@@ -74,8 +124,7 @@ def sparsify(
     chance = inclusion_probabilities(leverage, in_tree, keep * num_edges - num_bridges)
 
     random = np.random.default_rng(derive_seed(seed, count))
-    key = np.uint64(derive_seed(seed, int(random.integers(count))))
-    kept = reduction.extend_tree(network.in_forest(network.arrows(key, executor)), random)
+    kept = reduction.extend_tree(trees.holds(int(random.integers(trees.count))), random)
     kept |= random.random(kept.size) * (1.0 - in_tree) < chance - in_tree
     factors = np.append(kept / chance, 0.0)[reduction.find(*columns)]
     factors[(columns[0] == columns[1]) | (bridges.between(*columns) > 0)] = 1.0

@@ -93,7 +93,9 @@ def select_q(
         warn("'x' does not change along any edge, so every q gives the same result.")
         q = 1.0 if candidates is None else candidates[-1]
         curve = {q: 0.0}
-    tried, scores = torch.tensor(list(curve.items()), dtype=torch.float64).T.contiguous()
+    tried, scores = torch.tensor(
+        list(curve.items()), dtype=torch.float64, device="cpu"
+    ).T.contiguous()
     return QSelection(q, tried, scores, "gcv" if noise_std is None else "sure")
 
 

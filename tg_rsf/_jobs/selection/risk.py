@@ -11,12 +11,11 @@ from ..._problem.topology import Topology
 from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
-from ..._sampling.wilson import WalksTooLongError
 from ..._solve.blocks import column_chunks
 from ..._solve.errors import laplacian_times
 from ..._solve.prepared import PreparedOperator
 from ..._solve.request import Request, make_problem
-from ..diagonal import estimate_trace
+from ..diagonal import StrengthTooSmallError, estimate_trace
 
 # The first range of q, and the widest that it may grow to, in decades from the median degree.
 _FIRST, _WIDEST = (-2.0, 2.0), (-5.0, 3.0)
@@ -51,7 +50,7 @@ class Criterion:
     def __call__(self, q: float) -> float:
         problem, size = make_problem(self._topology, q), self._topology.num_nodes
         system, executor = problem.setup.system, self._executor
-        trace, stderr = estimate_trace(system, self._seed, self._num_forests, executor)
+        trace, stderr, _ = estimate_trace(system, self._seed, self._num_forests, executor)
         accuracy = Accuracy(solver=SolverOptions(tuning.SELECTION_TOL, tuning.SELECTION_TOL))
         squares, smoother = 0.0, PreparedOperator(Request(problem, accuracy))
         for part in self._roughness:
@@ -84,7 +83,7 @@ def search(score: Callable[[float], float], centre: float) -> dict[float, float]
     while best() == min(scores) > _WIDEST[0]:
         try:
             visit(best() - _STRIDE)
-        except (ConvergenceError, WalksTooLongError):
+        except (ConvergenceError, StrengthTooSmallError):
             break  # The range ends here, and a choice at its end is reported.
     if min(scores) < best() < max(scores):
         for halving in range(1, _HALVINGS + 1):
