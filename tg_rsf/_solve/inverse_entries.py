@@ -17,7 +17,7 @@ from .._linalg.grounded import with_heavy_forest
 from .._linalg.selected import Pattern, find_pattern, links_of
 from .._linalg.setup import Setup
 from .._problem import csr
-from .._problem.options import Accuracy, SolverOptions
+from .._problem.options import SolverOptions
 from .._problem.system import System
 from .._runtime import tuning
 from .._runtime.arrays import Array
@@ -25,8 +25,8 @@ from .._runtime.executor import Executor
 from .._sampling.kernels.wilson import draw_arrows
 from .._sampling.streams import derive_seed
 from .._sampling.wilson import WalksTooLongError, draw_budget, pop_cycles, walk_of
-from .prepared import PreparedOperator
-from .request import Problem, Request
+from .route import factorised_route
+from .solver import Solver
 
 # The pilot forests have a seed of their own, so that the route depends on the system alone.
 _PILOT_SEED = 0x9E3779B9
@@ -95,10 +95,12 @@ def random_potentials(
     """
     topology, size = system.topology, system.q.size
     incidence, ones = _weighted_incidence(system), np.ones(size)
-    problem = Problem(system.q, Setup(system.rescaled(ones, ones)))
-    if not centred and _is_lightened(problem.setup):
+    setup = Setup(system.rescaled(ones, ones))
+    if not centred and _is_lightened(setup):
         raise ConvergenceError("The solver would lighten edges, and so change their resistances.")
-    solver = PreparedOperator(Request(problem, Accuracy(solver=SolverOptions(tuning.PROBE_TOL))))
+    # What traps the walks also stalls a solver on one level, so it is not tried.
+    route = factorised_route(setup.summary, SolverOptions(tuning.PROBE_TOL))
+    solver = Solver(setup, route, executor, transposed=False, kept_nodes=0)
     random, per_solve = np.random.default_rng(derive_seed(seed, 0)), tuning.FORESTS_PER_PROBE_SOLVE
     for first in range(0, count, per_solve):
         forests = min(per_solve, count - first)

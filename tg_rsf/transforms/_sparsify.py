@@ -135,9 +135,12 @@ class RSFSparsify(Transform):
         count = edges.edge_index.size(1)
         # Link prediction's targets may be as many as the edges, but are none of their attributes.
         targets = ("edge_label_index", "edge_label") if "edge_label_index" in store else ()
-        keys = [key for key in store.edge_attrs() if key not in ("edge_index", "adj_t", *targets)]
+        dims = {key: data.__cat_dim__(key, value, store) for key, value in store.items()}
+        # An adjacency matrix is joined along two dimensions, on which PyG 2.6's `edge_attrs` fails.
+        keys = [key for key in dims if isinstance(dims[key], int) and store.is_edge_attr(key)]
+        keys = [key for key in keys if key not in ("edge_index", "adj_t", *targets)]
         for key in keys:
-            store[key] = _select(store[key], data.__cat_dim__(key, store[key], store), kept, count)
+            store[key] = _select(store[key], dims[key], kept, count)
         if name in store or "edge_index" in store:
             old = store.get(name)
             store[name] = weight[:, None] if getattr(old, "ndim", 1) == 2 else weight
