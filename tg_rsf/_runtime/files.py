@@ -45,14 +45,17 @@ def reserve(file: IO[bytes], num_bytes: int) -> None:
                 raise
 
 
-def map_for_kernels(file: Path) -> Array:
-    """Map a `.npy` file read-only, as an array that claims to be writable. Never write to it.
+def as_if_writable(array: Array) -> Array:
+    """Return a view that claims to be writable. Never write to it.
 
-    numba would otherwise compile every kernel a second time, for read-only arrays.
+    torch would have a read-only array copied, and numba would compile every kernel again for it.
     """
-    mapped = np.load(file, mmap_mode="r", allow_pickle=False)
-    interface = mapped.__array_interface__ | {"data": (mapped.ctypes.data, False)}
-    return np.asarray(SimpleNamespace(__array_interface__=interface, keeps_alive=mapped))
+    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, keeps_alive=array))
+
+
+def map_for_kernels(file: Path) -> Array:
+    return as_if_writable(np.load(file, mmap_mode="r", allow_pickle=False))
 
 
 class ScratchFile:

@@ -19,6 +19,7 @@ from ..._linalg.numba_backend import largest_magnitude
 from ..._runtime import tuning
 from ..._runtime.arrays import Array, DType
 from ..._runtime.executor import Executor
+from ..._runtime.files import as_if_writable
 
 # Zarr decodes up to ten chunks at once, and holds each both packed and unpacked.
 _CHUNKS_IN_FLIGHT = 20
@@ -33,7 +34,7 @@ class SlicedMatrix:
     """
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape = array, tuple(array.shape)
+        self.array, self.shape = array, tuple(map(int, array.shape))
         self.num_rows, self.num_columns = self.shape[0], math.prod(self.shape[1:])
         self._inner, self._chunk_rows, self.overhead = max(math.prod(self.shape[2:]), 1), 1, 0
         chunks = getattr(array, "shards", None) or getattr(array, "chunks", None)
@@ -59,7 +60,10 @@ class SlicedMatrix:
         return (rows, slice(first, end)) if len(self.shape) > 1 else rows, within
 
     def _fetch(self, index: Any) -> Tensor:
-        return as_tensor(self.array[index], "x").detach().cpu()
+        values = self.array[index]
+        if isinstance(values, np.ndarray) and _suits_torch(values):
+            return torch.from_numpy(as_if_writable(values))
+        return as_tensor(values, "x").detach().cpu()
 
     def read(self, rows: Any, columns: slice) -> Tensor:
         """Return the values of a run of rows, or of rising ids. They may be the user's memory."""
@@ -76,6 +80,12 @@ class SlicedMatrix:
             whole[:, within], values = values, whole
         values = values.reshape(len(values), *(-1, *self.shape[2:])[: len(self.shape) - 1])
         self.array[index] = values if isinstance(self.array, Tensor) else values.numpy()
+
+
+def _suits_torch(array: Array) -> bool:
+    """Whether torch can view the array, and cast it in one pass with no copy before."""
+    is_plain = array.dtype.isnative and array.flags.aligned and array.size > 0
+    return is_plain and all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
 
 
 def torch_dtype(array: Any, name: str) -> torch.dtype:

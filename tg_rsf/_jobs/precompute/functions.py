@@ -23,7 +23,7 @@ from ..._torch.smoothing import Smoothing, choose_smoothing
 from ..diffusion import check_hops_or_time, check_normalisable
 from ..smoothing import smooth
 from .arrays import Features
-from .graph import topology_within
+from .graph import bytes_to_build, topology_within
 from .maps import DiffusionMaps, SmoothingMap
 from .neighbourhoods import rows_of_powers
 from .passes import Work, apply_maps, apply_sparse_rows
@@ -137,7 +137,7 @@ def precompute(
     held = _BYTES_PER_OWN_Q * size * amounts.has_own_q + (0 if ids is None else ids.nbytes)
     budget = budget.less(held + features.overhead + places.overhead + places.in_memory)
     way_out = ", or a path for 'out'" if places.in_memory > least else ""
-    budget.require(least + (0 if graph else tuning.GRAPH_BYTES_PER_NODE * size), way_out)
+    budget.require(least + bytes_to_build(edge_index, size), way_out)
     origin = graph._topology.origin if graph else None
     folder = scratch_folder(*places.paths, origin.folder if origin else None, features.path)
     topology, budget = topology_within(

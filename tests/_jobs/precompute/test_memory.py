@@ -1,0 +1,149 @@
+"""`memory` is a promise, from the least that a refusal names upwards."""
+
+import re
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from reference import gaussian, grid_edges, random_graph, relative_error
+
+import tg_rsf
+from tg_rsf import Graph, precompute
+from tg_rsf._runtime import tuning
+
+RESERVE = 1 << 19
+
+
+@pytest.fixture(autouse=True)
+def _small_reserve(monkeypatch):
+    """The usual reserve would hide all that graphs of this size take."""
+    monkeypatch.setattr(tuning, "RESERVED_BYTES", RESERVE)
+    monkeypatch.setattr(tuning, "VALUES_PER_RUN", 1 << 13)
+
+
+def least_named(job, memory=1):
+    with pytest.raises(ValueError, match="too little") as refusal:
+        job(memory=memory)
+    return int(re.search(r"at least memory=([\d_]+)", str(refusal.value))[1])
+
+
+def traced(job, memory):
+    """Return the result and the peak of NumPy and numba, which make all the large arrays."""
+    job(memory=memory)  # Compiling would be traced too.
+    tracemalloc.start()
+    try:
+        return job(memory=memory), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def saved(kind, size, folder):
+    edges = {
+        "weighted": lambda: random_graph(size, 6 * size),
+        "directed": lambda: random_graph(size, 6 * size, directed=True),
+        "grid": lambda: (grid_edges(int(size**0.5)), None),
+        "many components": lambda: random_graph(size, size // 8),
+    }[kind]()
+    Graph(*edges, size, kind == "directed").save(folder / "graph")
+    return folder / "graph"
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "options"),
+    [
+        ("weighted", 10_000, {"alpha": 0.1}),
+        ("weighted", 40_000, {"alpha": 0.1}),
+        ("weighted", 20_000, {"alpha": 0.1, "tol": 1e-3}),
+        ("weighted", 20_000, {"t": 2.0}),
+        ("directed", 20_000, {"alpha": 0.2}),
+        ("directed", 20_000, {"hops": 2}),
+        ("grid", 22_500, {"q": 0.5}),
+        ("many components", 20_000, {"q": 5.0}),
+    ],
+)
+@pytest.mark.parametrize("nodes", [None, [9, 4, 77]], ids=["all", "few"])
+def test_the_peak_is_within_memory(tmp_path, kind, size, options, nodes):
+    folder, x = saved(kind, size, tmp_path), gaussian(size, 20).float()
+    np.save(tmp_path / "x.npy", x)
+
+    def job(memory):
+        files = {"x": tmp_path / "x.npy", "out": tmp_path / "z.npy"}
+        graph = Graph.load(folder)
+        return precompute(**files, edge_index=graph, nodes=nodes, memory=memory, seed=0, **options)
+
+    is_exact = "t" in options or "hops" in options
+    function = tg_rsf.diffuse if is_exact else tg_rsf.smooth
+    truth = function(x, Graph.load(folder), **options | ({} if is_exact else {"tol": 1e-4}))
+    least = least_named(job)
+    assert least_named(job, least - 1) == least
+    for memory in least, 2 * least, 6 * least:
+        result, peak = traced(job, memory)
+        assert peak <= memory
+        assert relative_error(torch.tensor(result), truth[nodes or slice(None)]) < 0.02
+
+
+@pytest.mark.parametrize("form", ["edge list", "SciPy"])
+def test_the_peak_includes_building_the_graph(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(tuning, "RESERVED_BYTES", 4 << 20)
+    size, x = 10_000, gaussian(10_000, 4)
+    index, weight = random_graph(size, 200_000)
+    matrix = scipy.sparse.csr_array((weight.numpy(), tuple(index.numpy())), (size, size))
+    edges = (matrix,) if form == "SciPy" else (index, weight)
+
+    def job(memory):
+        return precompute(x, *edges, hops=1, out=tmp_path / "z.npy", memory=memory)
+
+    for memory in (least := least_named(job)), 10 * least:
+        result, peak = traced(job, memory)
+        assert peak <= memory
+        torch.testing.assert_close(torch.tensor(result), tg_rsf.diffuse(x, index, weight, hops=1))
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-6}], ids=["default", "tol"])
+def test_a_hard_system_is_solved_in_the_memory_that_it_asks_for(options):
+    graph, x = Graph(grid_edges(100), directed=False), gaussian(10_000, 3)
+    q = 1.0 * (torch.arange(10_000) == 0)
+
+    def job(memory):
+        return precompute(x + 1, graph, q=q, memory=memory, seed=0, **options)
+
+    # That it needs a factorisation shows only once the graph has been looked at.
+    memory = least_named(job, least_named(job))
+    result, peak = traced(job, memory)
+    assert peak <= memory
+    assert relative_error(result, (x[0] + 1).expand_as(x)) < 0.01
+
+
+UNDER_A_LIMIT = """
+import resource, numpy as np, psutil, tg_rsf
+size, memory, random = 300_000, 100_000_000, np.random.default_rng(0)
+np.lib.format.open_memmap("x.npy", "w+", np.float16, (size, 64))[:] = 1
+
+def job():
+    chunks = (random.integers(size, size=(2, 100_000)) for _ in range(15))
+    options = {"num_nodes": size, "directed": False, "path": "graph", "memory": memory}
+    graph = tg_rsf.Graph.from_chunks(chunks, **options)
+    assert np.all(tg_rsf.precompute("x.npy", graph, q=2, out="z.npy", memory=memory)[::999] == 1)
+    return graph
+
+job()
+limit = psutil.Process().memory_info().data + memory
+resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
+graph = job()
+try:
+    tg_rsf.smooth(np.load("x.npy", mmap_mode="r"), graph, q=2)
+except (MemoryError, RuntimeError, ValueError):
+    print("smooth does not fit")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on a process's own data")
+def test_it_runs_under_a_matching_ulimit(tmp_path):
+    command = [sys.executable, "-c", UNDER_A_LIMIT]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert "smooth does not fit" in done.stdout, done.stderr
