@@ -11,6 +11,7 @@ nav:
   - Coming from PyG: pyg.md
   - How to:
       - Precompute features: how-to/precompute.md
+      - Precompute on a large graph: how-to/large-graphs.md
       - Train with the layer: how-to/train.md
       - Train in mini-batches: how-to/mini-batches.md
       - Run a label baseline: how-to/labels.md

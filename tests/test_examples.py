@@ -59,6 +59,11 @@ def test_trained_layer(run_example, data_folder):
     assert percentages(run_example("trained_layer.py", data_folder), "accuracy")[0] > 81
 
 
+def test_large_graph(run_example):
+    raw, propagated = percentages(run_example("large_graph.py", 20_000), "accuracy")
+    assert raw < 40 < 70 < propagated
+
+
 def test_learning_beats_the_fixed_start(run_example):
     start, only_q, both = percentages(run_example("learn_q.py"), "error")
     assert only_q < 0.95 * start
