@@ -202,6 +202,12 @@ ENTRIES = {
     "pagerank": Entry(
         tg_rsf.pagerank, {**SMOOTHING, "eps": 1e-7}, pagerank_rows, personalised, "mask"
     ),
+    "pagerank_scores": Entry(
+        tg_rsf.pagerank_scores,
+        SMOOTHING,
+        lambda f, i: f(*i.edges, restart=torch.eye(len(i.y), device="cpu")[:, :3]).T,
+        lambda matrix, i: personalised(matrix, i._replace(mask=torch.arange(len(i.y)) < 3)),
+    ),
     "sample_forests": Entry(
         tg_rsf.sample_forests,
         {"q": Q, "num_forests": 2000},

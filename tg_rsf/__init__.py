@@ -11,7 +11,7 @@ from ._jobs.diagonal import diagonal, trace
 from ._jobs.diffusion import diffuse
 from ._jobs.forests import sample_forests
 from ._jobs.interpolation import interpolate
-from ._jobs.pagerank import pagerank
+from ._jobs.pagerank import pagerank, pagerank_scores
 from ._jobs.precompute import precompute
 from ._jobs.resistance import resistance
 from ._jobs.rows import sample_rows
@@ -34,6 +34,7 @@ __all__ = [
     "loader",
     "nn",
     "pagerank",
+    "pagerank_scores",
     "precompute",
     "resistance",
     "sample_forests",

@@ -280,10 +280,57 @@ PUSH_EPS = 1e-5
 PUSH_EPS_TIMES_COUNT = 1e-3
 # These two keep a rewired graph within 5% of the exact one on citation graphs.
 GDC_EPS_PER_THRESHOLD, GDC_LOOSEST_EPS = 0.01, 1e-4
+# These many products bound the growth of a matrix's powers to within a few percent.
+GDC_PRODUCTS_FOR_GROWTH = 50
+# A threshold of zero asks for every entry, so the tolerance is near the rounding of float32.
+GDC_EPS_FOR_ALL = 1e-8
 # A push leaves mass behind for each edge, so above this mean degree the tolerance shrinks.
 GDC_SPARSE_DEGREE = 4
 # A task is long enough to hide the cost of a call, and short enough for threads to end together.
 PUSH_SOURCES_PER_TASK, PUSH_TASKS_PER_THREAD = 32, 16
+# Below this many sources times nodes and entries, all pushes together are one short task.
+LEAST_PUSH_SIZE_TO_SPLIT = 20_000
+# A hub's own row is pushed to this error in all, which takes about this many passes over alpha.
+HUB_ERROR, HUB_PASSES_TIMES_ALPHA = 1e-7, 10
+# A smaller hub costs a source less than its other pushes. Each row takes 12 bytes for each node.
+LEAST_HUB_DEGREE, MOST_HUB_ROWS = 256, 128
+# A solver's pass costs each column of a block about as much as this share of a push's pass.
+PUSH_WORK_PER_PASS = 0.2
+# A ranking is pushed for at least this much work, which is about what a call to the solver costs.
+LEAST_PUSH_PATIENCE = 1 << 15
+# The errors of all solved scores together are at most this share of their ranking's last, which
+# rounding allows down to the second number.
+SOLVED_RANKING_ERROR, LEAST_SOLVED_SCORE = 0.1, 1e-10
+# The solver's blocks are widest for this many columns, whose scores take 16 to 24 bytes each.
+SOURCES_SOLVED_AT_ONCE, SOLVED_SCORES_AT_ONCE = 192, 1 << 24
+# From this alpha on, sweeps are faster than the Krylov solver. The key is `directed`.
+LEAST_ALPHA_TO_SWEEP = {False: 0.5, True: 0.05}
+# Below this size over alpha, all the sweeps take less time than the Krylov solver's set-up. They
+# are called from Python, so each costs at least as much as the second number of entries.
+SMALL_SWEEP_WORK, LEAST_SWEEP_SIZE = 1 << 17, 2000
+# At this tolerance the Krylov solver usually leaves an error of 1e-8 on a directed graph.
+TOL_BEFORE_SWEEPS = 1e-3
+# From the least alpha that sweeps alone are used for, this many reach the limit of rounding.
+MOST_SWEEPS = 3000
+# Down to this tolerance, float32 can hold the solver's input and result.
+LEAST_TOL_IN_SINGLE = 1e-6
+# For a pair, these balance the push and the walks at a median error of 2% on citation graphs.
+PAIR_EPS, PAIR_WALKS = 1e-4, 256
+# The push then visits about this many entries over alpha * eps.
+PAIR_PUSH_WORK = 0.05
+# After this many steps over alpha, all but a millionth of the walks have stopped.
+PAIR_STEPS_TIMES_ALPHA = 14
+# A solver's tolerance over eps, which gives scores above 1e-6 at least the walks' accuracy.
+PAIR_TOL_PER_EPS = 1e-3
+# A pair is scored in one call to a kernel, which Ctrl-C has to wait for.
+MOST_WORK_OF_A_PAIR = 1 << 26
+# Solving for a row takes as long as this many steps of a walk for each node and entry, after a
+# set-up that takes as long as the second number.
+STEPS_PER_SOLVED_ENTRY, STEPS_WORTH_A_SOLVER = 10, 1 << 20
+# A solved row's error is then far below the noise of its samples.
+TOL_OF_SOLVED_ROWS = 1e-4
+# Up to this size, a rough solve for the walks' lengths takes a few milliseconds.
+LARGEST_SIZE_TO_PROBE_WALKS = 100_000
 # This many forests are walked in turns, about as many loads as a core can wait for at once.
 FORESTS_WALKED_AT_ONCE = 16
 # Their hash tables have at most this many slots in all, which take 64 MiB.

@@ -180,8 +180,9 @@ class RSFLoader(DataLoader):
         seeds = check_nodes(nodes, "input_nodes", size)
         super().__init__(range(seeds.size), **kwargs)  # type: ignore[arg-type]
         q, alpha = (x.detach().clone() if isinstance(x, Tensor) else copy(x) for x in (q, alpha))
-        self._arguments = {"graph": graph, "input_nodes": seeds, "transform": transform}
+        self._arguments: dict[str, Any] = {"graph": graph, "input_nodes": seeds}
         self._arguments |= {"q": q, "alpha": alpha, "add_self_loops": add_self_loops}
+        self._arguments["transform"] = transform
         self.collate_fn = self._collater(**self._arguments)
 
     def _collater(self, graph: Graph, input_nodes: Array, transform: Any, **how: Any) -> _Collater:

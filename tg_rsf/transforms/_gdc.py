@@ -38,6 +38,7 @@ class SparseGDC(BaseTransform):
     It differs in these ways:
 
     - Only entries that the push reaches become edges, so a node may keep fewer than `k`.
+    - A threshold of zero keeps the pairs that a path joins, and no entries of zero.
     - `avg_degree` is never exceeded: of equal entries at the threshold, some are left out.
     - An `edge_weight` is read if there is no `edge_attr`, and is replaced by the new weights.
     - A `Batch` still splits into its graphs afterwards.
@@ -45,8 +46,9 @@ class SparseGDC(BaseTransform):
     Args:
         self_loop_weight: The weight added to each node's loop; 1 by default. `None` adds none.
         normalization_in: T is D^-½ A D^-½ for `"sym"`, the default, A D⁻¹ for `"col"` and D⁻¹ A
-            for `"row"`, where A has the sources as rows.
-        normalization_out: The same for the result, or `None`. The default is `"col"`.
+            for `"row"`, where A has the sources as rows. `None` takes A itself. If PageRank's
+            series then diverges, it warns, and takes a dense inverse as `GDC` does.
+        normalization_out: The same for the result. The default is `"col"`.
         diffusion_kwargs: `dict(method="ppr", alpha=...)` for θ_k = α (1 - α)ᵏ,
             `dict(method="heat", t=...)` for θ_k = e⁻ᵗ tᵏ / k!, or
             `dict(method="coeff", coeffs=[...])`. The default is PageRank with α = 0.15. Each also
@@ -71,7 +73,7 @@ class SparseGDC(BaseTransform):
     def __init__(
         self,
         self_loop_weight: float | None = 1.0,
-        normalization_in: str = "sym",
+        normalization_in: str | None = "sym",
         normalization_out: str | None = "col",
         diffusion_kwargs: dict[str, Any] | None = None,
         sparsification_kwargs: dict[str, Any] | None = None,

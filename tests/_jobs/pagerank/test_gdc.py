@@ -8,11 +8,12 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import grid_edges, random_graph
+from reference import gaussian, grid_edges, random_graph
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import GDC
 from torch_geometric.utils import to_undirected
 
+from tg_rsf._runtime import tuning
 from tg_rsf.transforms import SparseGDC
 
 DIFFUSIONS = [
@@ -78,6 +79,57 @@ def test_every_choice_matches_gdc(inward, diffusion, threads):
         assert (keys.diff() > 0).all()
 
     check()
+
+
+@pytest.mark.usefixtures("_double")
+@pytest.mark.filterwarnings("ignore:'normalization_in' is None")
+@pytest.mark.parametrize("diffusion", DIFFUSIONS, ids=lambda options: options["method"])
+@pytest.mark.parametrize("keep", [top(4, 1), top(4, 0), {"method": "threshold", "eps": 0}])
+@pytest.mark.parametrize(("scale", "directed"), [(0.05, True), (1.0, True), (0.4, False)])
+def test_no_normalisation_and_a_threshold_of_zero_match_gdc(diffusion, keep, scale, directed):
+    data = weighted(24, 45, 1, directed)
+    data.edge_index[:, 0], data.edge_attr = 23, scale * data.edge_attr
+    for inward in None, "sym":
+        options = 0.3, inward, None, diffusion, keep
+        ours, theirs = (dense(kind(*options)(data)).clamp(min=0) for kind in (SparseGDC, GDC))
+        ours, theirs = (out.sort(keep.get("dim", 0)).values for out in (ours, theirs))
+        assert (ours - theirs).abs().max() <= (1e-2 if "k" in keep else 1e-5) * theirs.max()
+
+
+def test_a_diffusion_that_diverges_without_normalisation_is_reported():
+    data = weighted(24, 90)
+    with pytest.warns(UserWarning, match="may not converge"):
+        SparseGDC(normalization_in=None)(data)
+    with pytest.raises(ValueError, match="overflows"):
+        SparseGDC(normalization_in=None, diffusion_kwargs={"method": "heat", "t": 99})(data)
+
+
+@pytest.mark.parametrize("diffusion", DIFFUSIONS[:2], ids=["ppr", "heat"])
+@pytest.mark.parametrize("keep", [{"eps": 1e-3}, {"avg_degree": 9}])
+def test_a_symmetric_result_is_exactly_symmetric(diffusion, keep):
+    options, data = (
+        (1, "sym", "sym", diffusion, {"method": "threshold", **keep}),
+        weighted(400, 900),
+    )
+    ours, theirs = dense(SparseGDC(*options)(data)), dense(GDC(*copy.deepcopy(options))(data))
+    assert torch.equal(ours, ours.T)
+    assert (ours - theirs).abs().sum() < 0.05 * theirs.sum()
+    assert ours.count_nonzero() <= 400 * keep.get("avg_degree", 400)
+
+
+@pytest.mark.usefixtures("_double")
+@pytest.mark.parametrize("diffusion", [DIFFUSIONS[0], DIFFUSIONS[3]], ids=["ppr", "coeff"])
+@pytest.mark.parametrize("keep", [top(5, 0), top(5, 1), {"method": "threshold", "eps": 2e-3}])
+def test_rows_through_hubs_match_gdc(diffusion, keep, monkeypatch):
+    monkeypatch.setattr(tuning, "HUB_PASSES_TIMES_ALPHA", 0.1)
+    data = weighted(400, 300, directed=True)
+    spokes = to_undirected(torch.stack([torch.arange(700) // 350, torch.arange(700) % 400]))
+    data.edge_index = torch.cat([data.edge_index, spokes], 1)
+    data.edge_attr = gaussian(data.edge_index.size(1)).exp()
+    theirs = dense(GDC(1, "sym", None, diffusion, keep)(data)).clamp(min=0)
+    ours = dense(SparseGDC(1, "sym", None, {**diffusion, "eps": 1e-10}, keep)(data))
+    ours, theirs = (out.sort(keep.get("dim", 0)).values.double() for out in (ours, theirs))
+    assert torch.allclose(ours, theirs, rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("degree", [1, 6, 500])
@@ -186,7 +238,7 @@ def test_it_is_stored_and_its_repr_tells_all_options():
     ("options", "message"),
     [
         ({"self_loop_weight": -1}, "'self_loop_weight' is -1"),
-        ({"normalization_in": None}, "'normalization_in' is None"),
+        ({"normalization_in": "rw"}, "'normalization_in' is 'rw'"),
         ({"normalization_out": "both"}, "'normalization_out' is 'both'"),
         ({"diffusion_kwargs": {"alpha": 0.1}}, "'method' of 'diffusion_kwargs' is None"),
         ({"diffusion_kwargs": {"method": "heat"}}, "lacks 't'"),
@@ -195,7 +247,7 @@ def test_it_is_stored_and_its_repr_tells_all_options():
         ({"diffusion_kwargs": {"method": "coeff", "coeffs": [1, torch.nan]}}, "'coeffs' is"),
         ({"sparsification_kwargs": top(3, 2)}, "'dim' is 2"),
         ({"sparsification_kwargs": {"method": "threshold"}}, "neither 'eps' nor 'avg_degree'"),
-        ({"sparsification_kwargs": {"method": "threshold", "eps": 0}}, "'eps' is 0"),
+        ({"sparsification_kwargs": {"method": "threshold", "eps": -1}}, "'eps' is -1"),
     ],
 )
 def test_bad_options_are_named(options, message):

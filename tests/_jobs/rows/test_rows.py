@@ -144,6 +144,27 @@ def test_a_call_on_a_graph_allocates_nothing_for_each_node():
     assert peak < 200_000
 
 
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("strength", [{"q": 1e-7}, {"alpha": 1e-8}])
+def test_walks_that_would_hardly_stop_give_way_to_a_solve(strength, directed):
+    triangle = torch.tensor([[0, 1, 2], [1, 2, 0]])
+    rows = sample_rows(triangle, nodes=[0, 2], directed=directed, **strength)
+    assert torch.allclose(rows.to_dense(), torch.full((2, 3), 1 / 3), atol=1e-4)
+
+
+def test_solved_rows_are_unbiased_behind_a_light_cut():
+    edge_index, weight = random_graph(40, 200)
+    weight[(edge_index[0] < 20) != (edge_index[1] < 20)] *= 1e-8
+    q, x = (torch.arange(40) < 20).double(), gaussian(40, 2)
+    truth = dense_operator(dense_weights(edge_index, weight, 40), q=q)[[3, 39]] @ x
+    graph, options = Graph(edge_index, weight), {"nodes": [3, 39], "q": q, "num_samples": 2}
+    rows = [sample_rows(graph, seed=s, **options).to_dense().double() for s in range(200)]
+    assert max((row > 0).sum(1).max() for row in rows) == 4
+    assert_unbiased([row @ x for row in rows], truth)
+    with pytest.raises(AssertionError, match="biased"):
+        assert_unbiased([row @ x + 0.1 for row in rows], truth)
+
+
 def test_no_nodes_give_no_rows():
     assert sample_rows(path_edges(3), nodes=[], directed=False).shape == (0, 3)
     assert sample_rows(torch.empty(2, 0), nodes=[]).shape == (0, 0)

@@ -1,20 +1,34 @@
 """Graph diffusion convolution: normalise, diffuse, sparsify and normalise again."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, triu
 
 from ..._problem import csr
 from ..._problem.topology import Topology
 from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor, run_job
+from . import unnormalised
 from .checks import check_invertible, require_room_for_edges
 from .gdc_checks import GdcOptions
-from .push import LEAST_VALUE, PageRank, Pusher, Rows, Selection, concatenate, out_degree
+from .hubs import with_hubs
+from .push import (
+    LEAST_VALUE,
+    PageRank,
+    Pusher,
+    Rows,
+    Selection,
+    Task,
+    concatenate,
+    from_each,
+    out_degree,
+)
 
+# Weights in float32 that were computed for each direction differ by less than this share.
+_SYMMETRY_TOLERANCE = 1e-5
 _KEEP_FEWER = "Keep fewer in 'sparsification_kwargs'."
 
 
@@ -23,6 +37,8 @@ def rewire(topology: Topology, options: GdcOptions, progress: bool) -> csr_array
 
     def job(executor: Executor) -> csr_array:
         matrix = _adjacency(_diffuse(topology, options, executor), topology.rank, options.by_column)
+        if _should_be_symmetric(topology, options):
+            matrix = _symmetrised(matrix, int(options.keep.avg_degree * topology.num_nodes))
         _normalize(matrix, options.normalization_out)
         return matrix
 
@@ -31,11 +47,10 @@ def rewire(topology: Topology, options: GdcOptions, progress: bool) -> csr_array
 
 def _diffuse(topology: Topology, options: GdcOptions, executor: Executor) -> Rows:
     """Push from every node, and keep the entries that the options ask for."""
-    keep, size, eps = options.keep, topology.num_nodes, _tolerance(topology, options)
-    selection = Selection(keep.k, max(keep.threshold, LEAST_VALUE))
-    # In the topology's order, one source finds in the cache what the last one read.
-    sources = np.arange(size, dtype=np.uint32)
-    found = _pusher(topology, options).rows(sources, options.diffusion, eps, selection, executor)
+    keep, size = options.keep, topology.num_nodes
+    # A threshold of zero keeps all that a node reaches, however little arrives there.
+    selection = Selection(keep.k if any(keep) else size, max(keep.threshold, LEAST_VALUE))
+    found = _rows(topology, options, selection, executor)
     if keep.avg_degree:
         count = int(keep.avg_degree * size)
         require_room_for_edges(min(count, size * size), _KEEP_FEWER)
@@ -48,11 +63,36 @@ def _diffuse(topology: Topology, options: GdcOptions, executor: Executor) -> Row
     return concatenate(pieces)
 
 
-def _tolerance(topology: Topology, options: GdcOptions) -> float:
+def _rows(
+    topology: Topology, options: GdcOptions, selection: Selection, executor: Executor
+) -> Iterator[Rows]:
+    """Yield the rows of the diffusion, or its columns, in the topology's order."""
+    loops, size, factor = topology.loops + options.self_loop_weight, topology.num_nodes, 1.0
+    if options.normalization_in:
+        pusher = _pusher(topology, loops, options)
+        selection.scale = pusher.walk.scale
+    else:
+        growth = unnormalised.growth_of(topology, loops)
+        if (rescaled := unnormalised.over_growth(options, growth)) is None:
+            return iter([unnormalised.inverse_rows(topology, loops, options, selection)])
+        options, factor = options._replace(diffusion=rescaled[0]), rescaled[1]
+        matrix = topology.matrix if options.by_column else topology.transposed
+        pusher = Pusher(matrix, growth - loops, loops, topology.order)
+        selection.scale = np.full(size, factor)
+    # In the topology's order, one source finds in the cache what the last one read.
+    sources, eps = np.arange(size, dtype=np.uint32), _tolerance(topology, options, factor)
+    task = Task(from_each(sources), options.diffusion, eps, selection)
+    return pusher.rows(with_hubs(pusher, task, executor), executor)
+
+
+def _tolerance(topology: Topology, options: GdcOptions, factor: float) -> float:
     """By default, leave out a fixed share of the smallest entry that is likely to be kept."""
     keep, diffusion, size = options.keep, options.diffusion, max(topology.num_nodes, 1)
     mass = 1.0 if isinstance(diffusion, PageRank) else float(np.abs(diffusion).sum())
-    if keep.threshold:
+    if not any(keep) or not options.normalization_in:
+        # Without normalisation, the entries of one row may be far below those of the largest.
+        eps = min(tuning.GDC_EPS_FOR_ALL * mass, (keep.threshold or np.inf) / factor / 100)
+    elif keep.threshold:
         eps = min(keep.threshold * tuning.GDC_EPS_PER_THRESHOLD, tuning.GDC_LOOSEST_EPS * mass)
     else:
         eps_of_count = tuning.PUSH_EPS_TIMES_COUNT / min(keep.k or keep.avg_degree, size)
@@ -60,7 +100,7 @@ def _tolerance(topology: Topology, options: GdcOptions) -> float:
     return options.eps or eps / max(topology.num_entries / size / tuning.GDC_SPARSE_DEGREE, 1)
 
 
-def _pusher(topology: Topology, options: GdcOptions) -> Pusher:
+def _pusher(topology: Topology, loops: Array, options: GdcOptions) -> Pusher:
     """Return what gives the rows, or the columns, of a function of GDC's transition matrix T.
 
     T has the sources as rows. The rows of D⁻¹A and the columns of A D⁻¹ are those of a walk. All
@@ -68,7 +108,7 @@ def _pusher(topology: Topology, options: GdcOptions) -> Pusher:
     """
     normalization, by_column = options.normalization_in, options.by_column
     leaving = out_degree(topology) if normalization == "row" else topology.degree
-    loops, incoming = topology.loops + options.self_loop_weight, topology.matrix
+    incoming = topology.matrix
     check_invertible(leaving + loops, topology.order)
     if normalization == "sym" and (unreached := (leaving + loops == 0)[incoming.indices]).any():
         # PyG's D^-½ is zero where the degree is, which removes the edges out of such a node.
@@ -125,6 +165,27 @@ def _adjacency(rows: Rows, rank: Array, by_column: bool) -> csr_array:
     return matrix
 
 
+def _should_be_symmetric(topology: Topology, options: GdcOptions) -> bool:
+    """Whether the exact result is symmetric. The pushes from an edge's two ends differ a little."""
+    if options.keep.k or not {options.normalization_in, options.normalization_out} <= {"sym", None}:
+        return False
+    matrix = csr.to_scipy(topology.matrix).copy()
+    return not (abs(matrix - matrix.T) > _SYMMETRY_TOLERANCE * matrix).nnz
+
+
+def _symmetrised(matrix: csr_array, most: int) -> csr_array:
+    """Give both directions the larger value, as both are too low, in at `most` entries unless 0."""
+    upper = triu(matrix.maximum(matrix.T), format="coo")
+    counts = 2 - (upper.row == upper.col)
+    if most and counts.sum() > most:
+        order = np.argsort(-upper.data, kind="stable")
+        upper.data[order[counts[order].cumsum() > most]] = 0.0
+    # The result of `maximum` holds no zeros.
+    matrix = csr_array(upper.maximum(upper.T))
+    matrix.sort_indices()
+    return matrix
+
+
 def _normalize(matrix: csr_array, normalization: str | None) -> None:
     """Normalise in place, as `GDC.transition_matrix` does."""
     if normalization is None:
@@ -133,7 +194,7 @@ def _normalize(matrix: csr_array, normalization: str | None) -> None:
     degree = matrix @ ones if normalization == "row" else ones @ matrix
     power = -0.5 if normalization == "sym" else -1.0
     factor = np.power(degree, power, out=np.zeros_like(ones), where=degree > 0)
-    if normalization != "col":
-        matrix.data *= factor.repeat(np.diff(matrix.indptr))
-    if normalization != "row":
-        matrix.data *= factor[matrix.indices]
+    of_source = 1.0 if normalization == "col" else factor.repeat(np.diff(matrix.indptr))
+    # The product of the two factors is the same for both directions of an edge.
+    of_source *= 1.0 if normalization == "row" else factor[matrix.indices]
+    matrix.data *= of_source

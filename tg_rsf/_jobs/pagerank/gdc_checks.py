@@ -11,12 +11,13 @@ from ..._checks.limits import MAX_MAGNITUDE, MAX_NODES, MIN_MAGNITUDE
 from ..._checks.options import check_integer, check_real
 from ..._checks.strength import check_alpha
 from ..._checks.tensors import as_tensor, first_bad, to_array
+from ..._runtime.arrays import Array
 from ..diffusion import poisson_probabilities
 from .checks import check_eps
 from .push import Diffusion, PageRank
 
-_MOST_TERMS = 10_000
-_NORMALIZATIONS = ["sym", "col", "row"]
+MOST_TERMS = 10_000
+_NORMALIZATIONS = ["sym", "col", "row", None]
 # Each method has the keys that it needs, and those that it takes besides.
 _DIFFUSIONS = {
     "ppr": (["alpha"], ["eps"]),
@@ -27,7 +28,7 @@ _SPARSIFICATIONS = {"topk": (["k", "dim"], []), "threshold": ([], ["eps", "avg_d
 
 
 class Sparsification(NamedTuple):
-    """Which entries to keep. One of `k`, `threshold` and `avg_degree` is set."""
+    """Which entries to keep. At most one of `k`, `threshold` and `avg_degree` is set."""
 
     k: int = 0
     dim: int = 0
@@ -39,9 +40,10 @@ class GdcOptions(NamedTuple):
     """The checked arguments of `SparseGDC`. `eps` is the push's tolerance, if the user gave one."""
 
     self_loop_weight: float
-    normalization_in: str
+    normalization_in: str | None
     normalization_out: str | None
     diffusion: Diffusion
+    t: float | None
     eps: float | None
     keep: Sparsification
 
@@ -57,8 +59,9 @@ def check_gdc(loop: Any, inward: Any, outward: Any, diffusion: Any, keep: Any) -
     return GdcOptions(
         check_real(loop, "self_loop_weight", 0, MAX_MAGNITUDE, closed=True),
         _check_choice(inward, "'normalization_in'", _NORMALIZATIONS),
-        _check_choice(outward, "'normalization_out'", [*_NORMALIZATIONS, None]),
+        _check_choice(outward, "'normalization_out'", _NORMALIZATIONS),
         _check_diffusion(diffusion),
+        float(diffusion["t"]) if "t" in diffusion else None,
         None if diffusion.get("eps") is None else check_eps(diffusion["eps"]),
         _check_sparsification(keep),
     )
@@ -85,20 +88,23 @@ def _method(options: Any, name: str, methods: Mapping[str, tuple[list[str], list
     return method
 
 
+def heat_coefficients(t: float) -> Array:
+    """Return those of the walk's powers. Beyond eight standard deviations they no longer count."""
+    return poisson_probabilities(t, np.arange(math.ceil(t + 8 * math.sqrt(t) + 16)))
+
+
 def _check_diffusion(options: Any) -> Diffusion:
     method = _method(options, "diffusion_kwargs", _DIFFUSIONS)
     if method == "ppr":
         return PageRank(check_alpha(options["alpha"]), restarts=False)
     if method == "heat":
-        # The terms beyond eight standard deviations no longer count.
-        t = check_real(options["t"], "t", 0, _MOST_TERMS)
-        return poisson_probabilities(t, np.arange(math.ceil(t + 8 * math.sqrt(t) + 16)))
+        return heat_coefficients(check_real(options["t"], "t", 0, MOST_TERMS))
     coeffs = to_array(as_tensor(options["coeffs"], "coeffs")).astype(np.float64)
     in_range = (np.abs(coeffs) < MAX_MAGNITUDE).all() and coeffs.max(initial=0) > MIN_MAGNITUDE
-    if coeffs.ndim != 1 or coeffs.size > _MOST_TERMS or not in_range:
+    if coeffs.ndim != 1 or coeffs.size > MOST_TERMS or not in_range:
         raise ValueError(
             f"'coeffs' is {np.array2string(coeffs, threshold=8)}. Pass a list of 1 to "
-            f"{_MOST_TERMS:,} finite numbers, at least one of them positive."
+            f"{MOST_TERMS:,} finite numbers, at least one of them positive."
         )
     return coeffs
 
@@ -125,7 +131,7 @@ def _check_sparsification(options: Any) -> Sparsification:
         k = check_integer(options["k"], "k", 1, MAX_NODES)
         return Sparsification(k, check_integer(options["dim"], "dim", 0, 1))
     if "eps" in options:
-        threshold = check_real(options["eps"], "eps", MIN_MAGNITUDE, MAX_MAGNITUDE)
+        threshold = check_real(options["eps"], "eps", 0, MAX_MAGNITUDE, closed=True)
         return Sparsification(threshold=threshold)
     if "avg_degree" not in options:
         raise ValueError(

@@ -1,8 +1,9 @@
 """Sparse rows of a diffusion, by forward push from each source."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,22 @@ from ..._problem.topology import Topology
 from ..._runtime import tuning
 from ..._runtime.arrays import Array, Csr
 from ..._runtime.executor import Executor
-from . import kernels as push
+from .kernels import push
+from .kernels.records import (
+    CURSOR_WIDTH,
+    THRESHOLD,
+    WORK,
+    Hubs,
+    Queries,
+    Ranking,
+    Scratch,
+    Settling,
+    Transitions,
+)
 
-_ONES = np.empty(0)
+ONES, NO_NODES, _NO_POINTERS = np.empty(0), np.empty(0, np.uint32), np.empty(0, np.int64)
+_NO_HUBS = Hubs(NO_NODES, np.empty((0, 0)), np.empty((0, 0), np.uint32), ONES)
+_NO_SETTLING = Settling(ONES, NO_NODES, 2**62, 0.0, 1.0)
 _SPARE_ENTRIES = 1 << 16
 # Below this, a value may be only the mark that the kernels leave on the nodes that they reach.
 LEAST_VALUE = 1e-150
@@ -31,10 +45,14 @@ Diffusion = PageRank | Array
 
 @dataclass
 class Selection:
-    """Keep each row's entries of at least `floor`, and of those the `top_k` largest, unless 0."""
+    """Keep each row's entries of at least `floor`, and of those the `top_k` largest, unless 0.
+
+    Each node's entry is first multiplied by its `scale`, if there is one, and zero rules it out.
+    """
 
     top_k: int = 0
     floor: float = LEAST_VALUE
+    scale: Array = field(default_factory=lambda: ONES)
 
 
 class Rows(NamedTuple):
@@ -46,16 +64,32 @@ class Rows(NamedTuple):
 
 
 def concatenate(pieces: list[Rows]) -> Rows:
+    if len(pieces) == 1:
+        return pieces[0]
     empty = Rows(np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0))
     return Rows(*map(np.concatenate, zip(empty, *pieces, strict=True)))
 
 
+def from_each(sources: Array) -> Queries:
+    """Ask for one row from each of these nodes."""
+    return Queries(sources, _NO_POINTERS, ONES, NO_NODES, _NO_POINTERS)
+
+
+def num_rows(queries: Queries) -> int:
+    return queries.seed_ptr.size - 1 if queries.seed_ptr.size else queries.seeds.size
+
+
 def out_degree(topology: Topology) -> Array:
-    """The weight of the edges out of each node, less its loop."""
+    """Return the weight of the edges out of each node, less its loop."""
     if not topology.directed:
         return topology.degree
     _, sources, weights = topology.matrix
     return np.bincount(sources, weights if weights.size else None, topology.num_nodes).astype(float)
+
+
+def edge_counts(matrix: Csr, loops: Array) -> Array:
+    """Return the multiple of eps that each node is pushed at: its number of edges, or 1."""
+    return np.maximum(np.diff(matrix.indptr) + (loops > 0), 1.0)
 
 
 def push_budget(size: int) -> int:
@@ -63,99 +97,116 @@ def push_budget(size: int) -> int:
     return 1_000_000_000 + 2000 * size
 
 
+class Task(NamedTuple):
+    """What to push, and how far. Rows that `settling` leaves open are flagged in `unsettled`."""
+
+    queries: Queries
+    diffusion: Diffusion
+    eps: float
+    selection: Selection
+    hubs: Hubs = _NO_HUBS
+    settling: Settling = _NO_SETTLING
+    unsettled: Array = np.empty(0, bool)
+
+
 class Pusher:
     """A walk along the rows of a matrix, and the scratch areas of the threads that follow it.
 
     Node u is left with the chance `leaving[u] / (leaving[u] + loops[u])`, where `leaving` is
-    usually the sum of its row. With d for that denominator, the entry from s to v is multiplied
-    by (d_s / d_v) ** exponent. A node is pushed when it holds eps for each of its edges.
+    usually the sum of its row. With d for that denominator, `walk.scale` is d ** -exponent: the
+    push divides by the source's, and a `Selection` may multiply by the reached node's. A node is
+    pushed when it holds eps for each of its edges.
     """
 
     def __init__(
         self, matrix: Csr, leaving: Array, loops: Array, ids: Array, exponent: float = 0.0
     ) -> None:
         degree = leaving + loops
-        dead_end = degree == 0
-        degree[dead_end] = 1.0
-        leave_prob = np.where(dead_end, 1.0, leaving / degree) if loops.any() else _ONES
-        scale = degree**-exponent if exponent else _ONES
-        self._walk = push.Transitions(*matrix, 1.0 / degree, leave_prob, scale, ids)
-        self._thresholds = np.maximum(np.diff(matrix.indptr) + (loops > 0), 1.0)
-        # Where light edges make the scale magnify a node's mass, it must be pushed sooner.
-        self._tightening = None
+        self.ids, self.dead_ends = ids, degree == 0
+        degree[self.dead_ends] = 1.0
+        leave_prob = np.where(self.dead_ends, 1.0, leaving / degree) if loops.any() else ONES
+        scale = degree**-exponent if exponent else ONES
+        self.thresholds, tightening = edge_counts(matrix, loops), ONES
         if exponent and matrix.weights.size:
-            self._tightening = (degree / self._thresholds) ** exponent
-            self._thresholds *= self._tightening
+            # Where light edges make the scale magnify a node's mass, it must be pushed sooner.
+            tightening = (degree / self.thresholds) ** exponent
+            self.thresholds *= tightening
+        self.walk = Transitions(*matrix, 1.0 / degree, leave_prob, scale, tightening)
+        self.size = ids.size + matrix.indices.size
         # Threads take an area from here and put it back clean, so no call pays for all N nodes.
-        self._idle: list[push.Scratch] = []
+        self._idle: list[Scratch] = []
 
-    def _take_scratch(self) -> push.Scratch:
+    @contextmanager
+    def scratch(self, hubs: Hubs = _NO_HUBS) -> Iterator[Scratch]:
+        """Lend a scratch area. After an error it may be half used, and so is not kept."""
         try:
-            return self._idle.pop()
+            scratch = self._idle.pop()
         except IndexError:
-            size = self._thresholds.size
+            scratch = self._new_scratch()
+        if hubs.nodes.size:
+            scratch.state[hubs.nodes, THRESHOLD] = np.inf
+        yield scratch._replace(hub_mass=np.zeros(len(hubs.rows))) if hubs.nodes.size else scratch
+        if hubs.nodes.size:
+            scratch.state[hubs.nodes, THRESHOLD] = self.thresholds[hubs.nodes]
+        self._idle.append(scratch)
+
+    def _new_scratch(self) -> Scratch:
+        size = self.ids.size
         state = np.zeros((size, 2))
-        state[:, 1] = self._thresholds
-        # A node that is pushed below its threshold can stand in a queue twice.
-        touched, queues = np.empty(size + 1, np.uint32), np.empty((2, 2 * size + 1), np.uint32)
-        output = np.empty(size + _SPARE_ENTRIES, np.uint32), np.empty(size + _SPARE_ENTRIES)
-        marks = np.zeros(size), np.zeros(size, np.uint8)
-        return push.Scratch(
-            state, *marks, touched, queues[0], queues[1], np.empty(size + 1), *output
+        state[:, THRESHOLD] = self.thresholds
+        return Scratch(
+            state,
+            score=np.zeros(size),
+            marks=np.zeros(size, np.uint8),
+            touched=np.empty(size + 1, np.uint32),
+            # A node that is pushed below its threshold can stand in a queue twice.
+            queue=np.empty(2 * size + 1, np.uint32),
+            next_queue=np.empty(2 * size + 1, np.uint32),
+            amounts=np.empty(size + 1),
+            hub_mass=ONES,
+            cursor=np.zeros(CURSOR_WIDTH),
+            columns=np.empty(size + _SPARE_ENTRIES, np.uint32),
+            values=np.empty(size + _SPARE_ENTRIES),
         )
 
-    def rows(
-        self,
-        sources: Array,
-        diffusion: Diffusion,
-        eps: float,
-        selection: Selection,
-        executor: Executor,
-    ) -> Iterator[Rows]:
-        """The rows of `sources` in order, a few at a time. The floor may be raised in between."""
-        tasks = tuning.PUSH_TASKS_PER_THREAD * executor.size
-        step = int(np.clip(sources.size // tasks, 1, tuning.PUSH_SOURCES_PER_TASK))
-        executor.progress.total = sources.size
+    def rows(self, task: Task, executor: Executor) -> Iterator[Rows]:
+        """Yield the rows in order, a few at a time. The floor may be raised in between."""
+        count, parts = num_rows(task.queries), tuning.PUSH_TASKS_PER_THREAD * executor.size
+        step = min(max(count // parts, 1), tuning.PUSH_SOURCES_PER_TASK)
+        if count * self.size < tuning.LEAST_PUSH_SIZE_TO_SPLIT:
+            step = max(count, 1)
+        executor.progress.total = count
         found: dict[int, list[Rows]] = {}
 
         def work(first: int) -> None:
-            some = sources[first : first + step]
-            found[first] = list(self._push(some, diffusion, eps, selection, executor))
+            found[first] = list(self.push(task, first, min(first + step, count), executor))
+            executor.progress.advance(min(step, count - first))
 
-        for start in range(0, sources.size, tasks * step):
-            firsts = range(start, min(start + tasks * step, sources.size), step)
+        for start in range(0, count, parts * step):
+            firsts = range(start, min(start + parts * step, count), step)
             executor.each(work, firsts)
             yield concatenate([piece for first in firsts for piece in found.pop(first)])
 
-    def _push(
-        self,
-        sources: Array,
-        diffusion: Diffusion,
-        eps: float,
-        selection: Selection,
-        executor: Executor,
-    ) -> Iterator[Rows]:
-        scratch, walk = self._take_scratch(), self._walk
-        levels = np.full(sources.size, eps)
-        if self._tightening is not None:
-            levels /= self._tightening[sources]
-        while sources.size:
-            executor.check()
-            lengths = np.empty(sources.size, np.int64)
-            shared = walk, scratch, sources, levels, selection.top_k, selection.floor, lengths
-            if isinstance(diffusion, PageRank):
-                budget = push_budget(walk.ids.size + walk.indices.size)
-                done = push.pagerank_rows(*shared, *diffusion, budget)
-                if done < 0:
+    def push(self, task: Task, first: int, end: int, executor: Executor) -> Iterator[Rows]:
+        """Yield these rows, from this thread."""
+        diffusion, selection, budget = task.diffusion, task.selection, push_budget(self.size)
+        ranking = Ranking(selection.top_k, selection.floor, self.ids, selection.scale)
+        kernel: Any = push.pagerank_rows
+        if isinstance(diffusion, PageRank):
+            rest: tuple[Any, ...] = *diffusion, task.settling, task.unsettled, budget
+        else:
+            tails = np.append(np.abs(diffusion)[:0:-1].cumsum()[::-1], 0.0)
+            kernel, rest = push.series_rows, (diffusion, tails)
+        with self.scratch(task.hubs) as scratch:
+            while first < end:
+                executor.check()
+                lengths, given = np.empty(end - first, np.int64), (task.queries, ranking, task.hubs)
+                done = kernel(self.walk, scratch, *given, first, task.eps, lengths, *rest)
+                if not done and isinstance(diffusion, PageRank) and scratch.cursor[WORK] > budget:
                     raise ValueError(
-                        f"'alpha' is {diffusion.alpha:g} and 'eps' is {eps:g}, so small that one "
-                        "source would take too long. Raise either of them."
+                        f"'alpha' is {diffusion.alpha:g} and 'eps' is {task.eps:g}, so small that "
+                        "one source would take too long. Raise either of them."
                     )
-            else:
-                tails = np.append(np.abs(diffusion)[:0:-1].cumsum()[::-1], 0.0)
-                done = push.series_rows(*shared, diffusion, tails)
-            size = lengths[:done].sum()
-            yield Rows(lengths[:done], scratch.columns[:size].copy(), scratch.values[:size].copy())
-            sources, levels = sources[done:], levels[done:]
-            executor.progress.advance(done)
-        self._idle.append(scratch)
+                size, first = lengths[:done].sum(), first + done
+                columns, values = scratch.columns[:size].copy(), scratch.values[:size].copy()
+                yield Rows(lengths[:done], columns, values)

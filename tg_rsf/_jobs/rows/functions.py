@@ -31,7 +31,8 @@ def check_num_samples(num_samples: Any) -> int:
 
 def row_sampler(graph: Graph, smoothing: Smoothing) -> RowSampler:
     """Return a sampler that shares its set-up with `smooth` on the same Graph."""
-    return RowSampler(problem_on(graph._cache, smoothing.strength(graph.num_nodes)).setup)
+    problem = problem_on(graph._cache, smoothing.strength(graph.num_nodes))
+    return graph._cache.get(("row sampler", problem), lambda: RowSampler(problem))
 
 
 def draw_rows(
@@ -66,7 +67,8 @@ def sample_rows(
 
     Only the paths to those roots are drawn. So after the first call on a `Graph`, with one number
     for `q` or `alpha`, the cost does not depend on the graph's size. No gradient reaches the
-    weights, `q` or `alpha`.
+    weights, `q` or `alpha`. Where `q` is so small that the paths would cost more than a solve,
+    the rows are solved for, and then sampled.
 
     Args:
         nodes: The rows to sample: an id, ids of shape `[B]`, or a mask.
@@ -96,5 +98,6 @@ def sample_rows(
         torch.from_numpy(rows.indices).long(),
         torch.from_numpy(rows.data).to(weight_dtype(edge_index, edge_weight)),
         rows.shape,
+        device="cpu",
         check_invariants=False,
     ).to(graph._device)
