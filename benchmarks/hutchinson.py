@@ -89,14 +89,14 @@ def compare(label: str, matrix: Any) -> Iterator[list[Any]]:
             seconds = best_times({"ours": ours, **jobs}, rounds=2)
             theirs = min(seconds[width] * probes / width for width in jobs)
             relative = error**0.5 / float(pilot.value.norm())
-            row += [f"{relative:.2%}", 1000 * seconds["ours"], theirs / seconds["ours"]]
+            row += [100 * relative, 1000 * seconds["ours"], theirs / seconds["ours"]]
         yield row
 
 
 def report(graphs: list[tuple[str, Any]]) -> None:
     torch.manual_seed(0)
-    header = ["graph", "q", "trace: error", "ms", "times faster"]
-    header += ["diagonal: error", "ms", "times faster"]
+    header = ["graph", "q", "`trace`: error, %", "ms", "times faster"]
+    header += ["`diagonal`: error, %", "ms", "times faster"]
     rows = [row for label, matrix in graphs for row in compare(label, matrix)]
     print_table("Against Hutchinson's estimator, on one thread", header, rows)
 

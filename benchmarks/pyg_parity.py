@@ -1,9 +1,4 @@
-"""Our layers and transforms beside PyG's, on the public splits of the Planetoid graphs.
-
-Usage: python benchmarks/pyg_parity.py [--task TASK ...] [--dataset NAME ...] [--seeds 5]
-
-It reads <name>.npz from the folder in TG_RSF_DATA, and runs on one thread.
-"""
+"""Our layers and transforms beside PyG's, on the public splits of the Planetoid graphs."""
 
 import argparse
 import sys
@@ -15,7 +10,7 @@ from typing import Any
 import scipy.sparse
 import torch
 import torch.nn.functional as F
-from harness import DATA, best_times, print_table, relative_error, sized, torch_csr
+from harness import DATA, best_times, print_table, relative_error, run_parts, sized, torch_csr
 from torch import Tensor
 from torch_geometric import seed_everything
 from torch_geometric.data import Data
@@ -25,7 +20,8 @@ from torch_geometric.utils import to_torch_csr_tensor
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 
-from common import accuracy, linear_accuracy, load_dataset
+import common
+from common import linear_accuracy
 from trained_layer import Net, train
 
 import tg_rsf
@@ -79,7 +75,8 @@ def correct_and_smooth(data: Data, seed: int) -> Pairs:
     for alpha, autoscale in (0.9, True), (0.9, False), (1.0, False):
         options = {"correction_alpha": alpha, "smoothing_alpha": 0.8, "autoscale": autoscale}
         theirs = CorrectAndSmooth(num_correction_layers=50, num_smoothing_layers=50, **options)
-        found = (accuracy(m(*arguments), data) for m in (theirs, RSFCorrectAndSmooth(**options)))
+        layers = theirs, RSFCorrectAndSmooth(**options)
+        found = (common.accuracy(layer(*arguments), data) for layer in layers)
         yield f"Correct and Smooth, {alpha}, {'autoscale' if autoscale else 'fixed scale'}", *found
 
 
@@ -96,8 +93,8 @@ def missing_features(data: Data, seed: int, unit: str) -> Pairs:
 def accuracy_rows(task: Callable[[Data, int], Pairs], data: Data, seeds: int) -> Iterator[list]:
     for runs in zip(*(task(data, seed) for seed in range(seeds)), strict=True):
         theirs, ours = 100 * torch.tensor([run[1:] for run in runs]).T
-        cells = (f"{values.mean():.1f} ± {values.std():.1f}" for values in (theirs, ours))
-        yield [runs[0][0], *cells, f"{(ours - theirs).mean():+.1f}"]
+        gain = ours - theirs
+        yield [runs[0][0], theirs.mean(), ours.mean(), gain.mean(), gain.std() / seeds**0.5]
 
 
 def epoch(data: Data, layer: torch.nn.Module, graph: Tensor) -> Callable[[], None]:
@@ -121,8 +118,9 @@ def time_rows(data: Data) -> Iterator[list]:
     times, x = best_times(jobs, rounds=20), torch.randn(data.num_nodes, 16)
     limit = tg_rsf.exact(x, data.edge_index, alpha=ALPHA)
     layers = APPNP(10, ALPHA), RSFPropagate(alpha=ALPHA)
-    errors = (f"{relative_error(layer(x, data.edge_index), limit):.1%}" for layer in layers)
-    yield ["An epoch", 1000 * min(times[0], times[1]), 1000 * times["ours"], *errors]
+    errors = (100 * relative_error(layer(x, data.edge_index), limit) for layer in layers)
+    job = "a training step of an MLP, with `APPNP(K=10)` or our layer"
+    yield [job, 1000 * min(times[0], times[1]), 1000 * times["ours"], *errors]
 
     data.x = data.x[:, : sized(None, 32)]
     missing = torch.rand(data.x.shape) < 0.9
@@ -131,7 +129,7 @@ def time_rows(data: Data) -> Iterator[list]:
     # Some of the columns show the error as well as all would.
     few, missing = Data(x=data.x[:, :32], edge_index=data.edge_index), missing[:, :32]
     errors = (
-        f"{relative_error(fill(few).x, limit(few).x):.1%}"
+        100 * relative_error(fill(few).x, limit(few).x)
         for fill, limit in [
             (
                 FeaturePropagation(missing),
@@ -140,39 +138,37 @@ def time_rows(data: Data) -> Iterator[list]:
             (RSFFeaturePropagation(missing), RSFFeaturePropagation(missing, tol=1e-5)),
         ]
     )
-    yield ["Filling in", *(1000 * seconds for seconds in times.values()), *errors]
+    job = "filling in 90% of the features, beside `FeaturePropagation`"
+    yield [job, *(1000 * seconds for seconds in times.values()), *errors]
 
 
-TASKS = {
-    "layer": trained_layer,
-    "correct": correct_and_smooth,
-    "entries": partial(missing_features, unit="entries"),
-    "nodes": partial(missing_features, unit="nodes"),
-}
+TASKS = [
+    trained_layer,
+    correct_and_smooth,
+    partial(missing_features, unit="entries"),
+    partial(missing_features, unit="nodes"),
+]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--task", nargs="+", choices=[*TASKS, "time"], default=sized([*TASKS, "time"], ["time"])
-    )
-    parser.add_argument(
-        "--dataset", nargs="+", default=sized(["Cora", "CiteSeer", "PubMed"], ["Cora"])
-    )
-    parser.add_argument("--seeds", type=int, default=5)
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    for name in arguments.dataset:
-        if not (DATA / f"{name.lower()}.npz").exists():
-            sys.exit(f"{DATA} has no {name.lower()}.npz. Set TG_RSF_DATA to the folder that does.")
-        _, data = load_dataset(argparse.Namespace(folder=DATA, name=name))
-        if tasks := [TASKS[task] for task in arguments.task if task != "time"]:
-            rows = [row for task in tasks for row in accuracy_rows(task, data, arguments.seeds)]
-            print_table(f"{name}: test accuracy, %", ["", "PyG", "Ours", "Difference"], rows)
-        if "time" in arguments.task:
-            header = ["", "PyG, ms", "Ours, ms", "PyG's error", "Our error"]
-            print_table(f"{name}: time", header, time_rows(data))
+def planetoid(name: str) -> Data:
+    if not (DATA / f"{name.lower()}.npz").exists():
+        sys.exit(f"{DATA} has no {name.lower()}.npz. Set TG_RSF_DATA to the folder that does.")
+    return common.load_dataset(argparse.Namespace(folder=DATA, name=name))[1]
+
+
+def accuracy() -> None:
+    # Training takes long at any size, so a run at the toy size leaves it out.
+    for name in sized(["Cora", "CiteSeer", "PubMed"], []):
+        data = planetoid(name)
+        rows = [row for task in TASKS for row in accuracy_rows(task, data, seeds=5)]
+        header = ["task", "PyG", "ours", "difference", "its standard error"]
+        print_table(f"Test accuracy on {name} in percent, the mean of five seeds", header, rows)
+
+
+def speed() -> None:
+    header = ["job", "PyG, ms", "ours, ms", "PyG's error, %", "our error, %"]
+    print_table("Cora, beside PyG", header, time_rows(planetoid("Cora")))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, speed, accuracy)

@@ -1,8 +1,8 @@
 """`resistance` at its default against other ways to the same error, and `RSFSparsify` at work.
 
 Errors are the RMS over the edges of the relative error. A peer runs briefly, and its time is scaled
-to the samples that our error takes. Projections use random signs on the edges, and are told the
-early stop that costs them least. Only our times include preparing the graph.
+to the samples that our error takes, or 2% where ours is exact. Projections use random signs on the
+edges, and are told the early stop that costs them least. Only our times include the set-up.
 """
 
 import math
@@ -59,6 +59,7 @@ class Problem:
             self.seconds = min(self.seconds, time.perf_counter() - start)
         self.value = found.value.numpy()
         self.squared_error = float((found.stderr / found.value).square().mean())
+        self.target = self.squared_error or 0.02**2
 
     def squared_error_of(self, other: Any) -> float:
         """Against ours, less our own."""
@@ -71,8 +72,8 @@ class Problem:
         for seconds, squares in stages:
             gap = squares / self.value - converged
             bias = float(np.mean(gap.mean(axis=0) ** 2 - gap.var(axis=0, ddof=1) / len(gap)))
-            if bias < self.squared_error:
-                best = min(best, seconds * variance / (self.squared_error - max(bias, 0.0)))
+            if bias < self.target:
+                best = min(best, seconds * variance / (self.target - max(bias, 0.0)))
         return best
 
 
@@ -144,7 +145,7 @@ def counting(problem: Problem) -> float:
     method.run()
     seconds = time.perf_counter() - start
     squared_error = problem.squared_error_of(np.array(method.scores())[ids])
-    return seconds * squared_error / problem.squared_error
+    return seconds * squared_error / problem.target
 
 
 def graph_named(name: str) -> tuple[str, Any]:
@@ -154,10 +155,10 @@ def graph_named(name: str) -> tuple[str, Any]:
 
 
 def speed() -> None:
-    peers = {"approx-chol": approximate_cholesky} if find_spec("approx_chol") else {}
-    peers["our solver"] = our_solver
+    peers = {"projections by approx-chol": approximate_cholesky} if find_spec("approx_chol") else {}
+    peers["projections by our solver"] = our_solver
     if find_spec("networkit"):
-        peers["NetworKit"] = counting
+        peers["NetworKit's `ApproxSpanningEdge`"] = counting
     our_solver(Problem(grid_graph(30)))  # Loads the kernels.
     rows, ratios = [], []
     for label, matrix in dict(map(graph_named, GRAPHS)).items():
@@ -165,10 +166,10 @@ def speed() -> None:
         ratios.append([peer(problem) / problem.seconds for peer in peers.values()])
         inverse = 1 / problem.matrix.sum(axis=1)
         formula = problem.squared_error_of(inverse[problem.u] + inverse[problem.v])
-        errors = [f"{square**0.5:.1%}" for square in (problem.squared_error, formula)]
+        errors = [100 * square**0.5 for square in (problem.squared_error, formula)]
         rows.append([label, errors[0], problem.seconds, *ratios[-1], errors[1]])
     rows.append(["geometric mean", "", "", *np.exp(np.log(ratios).mean(axis=0)), ""])
-    header = ["graph", "error", "seconds", *peers, "error of 1/d + 1/d"]
+    header = ["graph", "our error, %", "seconds", *peers, "error of the guess 1/dᵤ + 1/dᵥ, %"]
     print_table("Times faster than each peer at equal error, on one thread", header, rows)
 
 
@@ -210,18 +211,19 @@ def sparsify() -> None:
         truth = smoothed(data)
         for keep in sized((0.5, 0.25), (0.5,)):
             sparser = {
-                "RSFSparsify": RSFSparsify(keep=keep, directed=False, progress=False)(data),
+                "by `RSFSparsify`": RSFSparsify(keep=keep, directed=False, progress=False)(data),
                 "by degree": sample_by(inverse[u] + inverse[v], data, keep),
-                "uniform": sample_by(np.ones(len(u)), data, keep),
+                "uniformly": sample_by(np.ones(len(u)), data, keep),
             }
             for name, graph in sparser.items():
-                errors = [f"{e:.1%}" for e in map(relative_error, smoothed(graph), truth)]
+                errors = [100 * e for e in map(relative_error, smoothed(graph), truth)]
                 links = np.ones(graph.num_edges), graph.edge_index.numpy()
                 parts = connected_components(scipy.sparse.coo_array(links, matrix.shape), False)[0]
                 added = parts - connected_components(matrix)[0]
-                rows.append([label, name, f"{graph.num_edges / len(u):.0%}", *errors, added])
-    header = ["graph", "sampling", "kept", "error, q = 1", "error, α = 0.1", "new components"]
-    print_table("Smoothing Gaussian noise on the sparser graph", header, rows)
+                rows.append([label, name, 100 * graph.num_edges / len(u), *errors, added])
+    header = ["graph", "edges chosen", "kept, %", "change at q = 1, %", "change at α = 0.1, %"]
+    header += ["new components"]
+    print_table("How the smoothing of Gaussian noise changes on the sparser graph", header, rows)
 
 
 if __name__ == "__main__":
