@@ -266,6 +266,16 @@ def snapshot(
     return graph
 
 
+def topology_of(
+    edge_index: GraphLike, edge_weight: Any, num_nodes: Any, directed: bool | None
+) -> tuple[Topology, torch.device]:
+    """Return what `snapshot` would hold. On a molecule, a whole Graph costs a tenth of a call."""
+    if isinstance(edge_index, Graph):
+        return snapshot(edge_index, edge_weight, num_nodes, directed)._topology, edge_index._device
+    edges = as_edges(edge_index, edge_weight, check_num_nodes(num_nodes))
+    return build_graph(edges, directed).topology, edges.edge_index.device
+
+
 def _reduce_for_worker(graph: Graph) -> tuple[Any, ...]:
     """A mapped topology travels to a worker process as its path."""
     if saved.is_on_disk(graph._topology.origin):

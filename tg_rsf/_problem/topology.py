@@ -69,8 +69,8 @@ class Topology:
 
     @lazy
     def least_weight(self) -> float:
-        loop = self.loops.min(initial=1.0, where=self.loops > 0)
-        return float(self.matrix.weights.min(initial=loop))
+        loops, weights = self.loops[self.loops > 0], self.matrix.weights
+        return min([1.0, *(float(part.min()) for part in (loops, weights) if part.size)])
 
     @lazy
     def transposed(self) -> Csr:

@@ -11,15 +11,14 @@ from torch import Tensor
 from .._checks.limits import MIN_MAGNITUDE
 from .._checks.options import check_flag, check_num_forests, check_real
 from .._checks.strength import check_solvable
-from .._graph import snapshot
-from .._jobs.diagonal import return_probabilities
+from .._graph import topology_of
+from .._jobs.diagonal import MOST_EXACT_NODES, return_probabilities
 from .._jobs.smoothing import smooth
 from .._problem.system import Teleport
 from .._problem.topology import from_edges
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import run_job
-from .._torch.convert import on_device, seed_tensor
-from .._torch.slot import GraphSlot
+from .._torch.convert import seed_tensor
 from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, check_name
 
 _ALPHAS = (0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
@@ -92,17 +91,16 @@ class RSFPositionalEncoding(Transform):
         """Add the encoding to `data`, which PyG has copied."""
         view, alphas = self._view(data), np.array(self.alpha)
         edges = view.edge_index, view.edge_weight, view.nodes.num_nodes
-        graph = snapshot(*edges, self.directed, GraphSlot(has_token=False))
-        topology, loops = graph._topology, self.add_self_loops
+        (topology, device), loops = topology_of(*edges, self.directed), self.add_self_loops
         if topology.directed:
             # The walks of K go from a target to its sources, against those of PyG's encoding.
             source, target, weight = topology.edge_list()
             topology, _ = from_edges(target, source, weight, topology.num_nodes, directed=True)
         check_solvable(topology, Teleport(self.alpha[0], 0.5, loops))
-        bits = int(seed_tensor(self.seed))
+        bits = int(seed_tensor(self.seed)) if topology.num_nodes > MOST_EXACT_NODES else 0
         job = partial(return_probabilities, topology, alphas, loops, bits, self.num_forests)
         values = run_job(job, topology.size, self.progress)
-        encoding = on_device(values, graph._device).to(torch.get_default_dtype())
+        encoding = torch.from_numpy(values).to(device, torch.get_default_dtype())
         if self.out is None and "x" in view.nodes:
             x = view.nodes.x
             encoding = encoding.to(x.device, x.dtype if x.is_floating_point() else None)
