@@ -37,7 +37,7 @@ class _Trees(NamedTuple):
     `holds(k)` marks the edges of the k-th tree.
     """
 
-    count: int
+    num_trees: int
     holds: Callable[[int], Array]
     resistance: Array
     frequency: Array
@@ -124,7 +124,7 @@ def sparsify(
     chance = inclusion_probabilities(leverage, in_tree, keep * num_edges - num_bridges)
 
     random = np.random.default_rng(derive_seed(seed, count))
-    kept = reduction.extend_tree(trees.holds(int(random.integers(trees.count))), random)
+    kept = reduction.extend_tree(trees.holds(int(random.integers(trees.num_trees))), random)
     kept |= random.random(kept.size) * (1.0 - in_tree) < chance - in_tree
     factors = np.append(kept / chance, 0.0)[reduction.find(*columns)]
     factors[(columns[0] == columns[1]) | (bridges.between(*columns) > 0)] = 1.0
