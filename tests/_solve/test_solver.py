@@ -110,6 +110,11 @@ def test_running_out_of_products_is_an_error(directed):
         tg_rsf.exact(signals(), GRAPHS["knn"][0], q=1e-3, max_iter=2, directed=directed)
 
 
+def test_a_solver_that_stops_before_it_has_a_bound_says_so():
+    with pytest.raises(RuntimeError, match=r"still above 100%. Raise 'max_iter'"):
+        tg_rsf.exact(gaussian(2500), grid_edges(50), q=1e-3, max_iter=3, directed=False)
+
+
 @pytest.mark.parametrize(
     ("dtype", "tol"), [(torch.float16, 1e-4), (torch.float32, 1e-8), (torch.float64, 1e-16)]
 )

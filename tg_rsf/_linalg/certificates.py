@@ -96,7 +96,7 @@ class WalkCertificate(Certificate):
             warn(
                 f"Rounding cannot resolve {moved} nearly detached nodes: their walks take over "
                 f"{max(tol, 1e-3) / shift:.0e} steps to end, and they get values near the mean. "
-                "Raise 'q' or the lightest weights there, or add known nodes.",
+                "Raise the lightest weights there, smooth less strongly, or add known nodes.",
                 RuntimeWarning,
             )
         self._peak_to_error = float(np.linalg.norm(scale * lengths))

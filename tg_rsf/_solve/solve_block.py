@@ -66,14 +66,14 @@ class Goal:
         met = (error <= allowed).all() or (error <= self.allowed(self.options.fallback_tol)).all()
         if not met:
             reached = tol * float(np.max(error / np.maximum(allowed, 1e-300)))
-            way_out = "Raise 'q' (or the teleport probability that 'alpha' sets)"
+            way_out = "Clamp the weights to fewer decades, or smooth less strongly"
             if self.options.max_iter:
                 way_out = "Raise 'max_iter'"
             elif reached < 0.1:
-                way_out = f"Raise 'tol' to {10 ** np.ceil(np.log10(3 * reached)):.0e}, or raise 'q'"
+                way_out = f"Raise 'tol' to {10 ** np.ceil(np.log10(3 * reached)):.0e}"
+            bound = f"{reached / tol:.2g} times what 'tol' allows" if reached < 1 else "above 100%"
             raise ConvergenceError(
-                f"The solver did not converge: its bound on the error is still {reached / tol:.2g} "
-                f"times what 'tol' allows. {way_out}."
+                f"The solver did not converge: its bound on the error is still {bound}. {way_out}."
             )
         self._scale(self._solution, self._unit)
         return self._solution, self._means * self._unit
