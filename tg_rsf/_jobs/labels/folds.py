@@ -115,9 +115,10 @@ def _by_walks(
     """Estimate each node's scores from the rest of its own fold, on a directed graph."""
     rows, values, fold = folds
     place, total = np.full(system.q.size, -1, np.int32), np.zeros(values.shape)
-    place[rows] = np.arange(rows.size)
+    fold_of = np.full(system.q.size, -1, np.int8)
+    place[rows], fold_of[rows] = np.arange(rows.size), fold
     graph = system.topology.matrix, system.inverse_diagonal, walk_of(system)
-    members = place, fold, values * system.inverse_diagonal[rows, None]
+    members = place, fold_of, values * system.inverse_diagonal[rows, None]
     batch = tuning.WALKS_AT_ONCE
     together, most_steps = max(batch // num_walks, 1), draw_budget(system.q.size)
     # The walks go in rounds, so that Ctrl-C never waits long for the kernel.

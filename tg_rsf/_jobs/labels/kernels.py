@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._runtime.arrays import Array, Csr, u32, u64
+from ..._runtime.arrays import Array, Csr, u64
 from ..._runtime.hashing import scramble
 from ..._runtime.jit import allocating_kernel, inlined, kernel
 from ..._sampling.kernels.arrows import Walk, choose, follow
@@ -81,13 +81,12 @@ def add_from_trees(
 
 
 @inlined
-def _add_visits(k: int, other: int, visits: float, fold: Array, values: Array, out: Array) -> None:
-    if other >= 0 and other != k and fold[other] == fold[k]:
-        for c in range(values.shape[1]):
-            out[k, c] += visits * values[other, c]
+def _add_row(out: Array, k: int, factor: float, values: Array, other: int) -> None:
+    for c in range(values.shape[1]):
+        out[k, c] += factor * values[other, c]
 
 
-@kernel
+@allocating_kernel
 def add_from_visits(
     matrix: Csr,
     inverse_diagonal: Array,
@@ -103,26 +102,37 @@ def add_from_visits(
 ) -> bool:
     """Walk from each of `starts`, and add the values of the others of its fold at each visit.
 
-    The first step counts by its mean. `place` has each node's row in `fold`, `values` and `out`,
-    or -1. Returns whether all walks ended within `most_steps` in all.
+    The first step counts by its mean. `fold` has each node's fold, or -1, and `place` its row in
+    `values` and `out`. Returns whether all walks ended within `most_steps` in all.
+
+    A node's walks take each step together, and with no branches. On a large graph every step waits
+    for memory, and this way the processor waits for many at once.
     """
     (indptr, indices, weights), ids = matrix, walk[5]
+    at, met = np.empty(num_walks, np.uint32), np.empty(num_walks, np.uint32)
+    points = np.empty(num_walks)
     for i in starts:
         k, own_key, draws = place[i], scramble(key + u64(ids[i])), 0
         for e in range(indptr[i], indptr[i + 1]):
-            visits = num_walks * _weight(weights, e) * inverse_diagonal[i]
-            _add_visits(k, place[indices[e]], visits, fold, values, out)
-        for _ in range(num_walks):
-            node, visits = u32(i), 0.0
-            while True:
-                point = choose(walk, own_key, node, draws)
-                draws += 1
-                if point < 0:
-                    break
-                if draws > most_steps:
-                    return False
-                node = u32(follow(walk, node, point))
-                _add_visits(k, place[node], visits, fold, values, out)
-                visits = 1.0
+            if fold[indices[e]] == fold[i] and indices[e] != i:
+                visits = num_walks * _weight(weights, e) * inverse_diagonal[i]
+                _add_row(out, k, visits, values, place[indices[e]])
+        at[:], walking = i, num_walks
+        while walking:
+            going_on, meetings, is_first = 0, 0, draws == 0
+            for w in range(walking):
+                point = choose(walk, own_key, at[w], draws + w)
+                at[going_on], points[going_on] = at[w], point
+                going_on += point >= 0
+            draws, walking = draws + walking, going_on
+            if draws > most_steps:
+                return False
+            for w in range(walking):
+                at[w] = follow(walk, at[w], points[w])
+            for w in range(0 if is_first else walking):
+                met[meetings] = at[w]
+                meetings += (fold[at[w]] == fold[i]) & (at[w] != i)
+            for w in range(meetings):
+                _add_row(out, k, 1.0, values, place[met[w]])
         most_steps -= draws
     return True
