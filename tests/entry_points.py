@@ -229,6 +229,8 @@ ENTRIES = {
         lambda f, i: on_features(f, i).scores,
         reads="x",
     ),
+    "label_propagation": Entry(tg_rsf.label_propagation, LABELS, on_labels, label_scores, "mask"),
+    "classify": Entry(tg_rsf.classify, {}, lambda f, i: on_labels(f, i).proba, reads="mask"),
     "nn.RSFPropagate": Entry(nn.RSFPropagate, SMOOTHING, on_features, smoothed, "x"),
     "nn.RSFHeteroPropagate": Entry(
         nn.RSFHeteroPropagate,

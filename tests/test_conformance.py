@@ -29,6 +29,7 @@ from tg_rsf._runtime.progress import Progress
 pytestmark = pytest.mark.filterwarnings("ignore:The best q", "ignore:All 3 candidates")
 
 NOT_IN_THE_TABLE = {
+    "Classification": "a result",
     "Estimate": "a result",
     "Forests": "a result",
     "Graph": "a form of graph, which every entry is given",
@@ -45,6 +46,7 @@ EXCEPTIONS = [
     (["Graph"], JOINING, "a prepared graph cannot be joined to other relations"),
     (["second call"], [*REWIRING, JOINING[1]], "they have neither 'cached' nor a Graph"),
     (["second call"], ["resistance", "select_q"], "they work on other systems than the graph's"),
+    (["second call"], ["classify"], "it tries more settings than a Graph keeps prepared"),
     (["second call"], ["precompute"], "it keeps no set-up, which would outlast its 'memory'"),
     (["dtypes", "device"], ["select_q"], "its few scores are float64 on the CPU, for plotting"),
     (["device"], ["sample_rows"], "the emulated device has no sparse tensors"),

@@ -11,26 +11,31 @@ from ._jobs.diagonal import diagonal, trace
 from ._jobs.diffusion import diffuse
 from ._jobs.forests import sample_forests
 from ._jobs.interpolation import interpolate
+from ._jobs.labels import classify, label_propagation
 from ._jobs.pagerank import pagerank, pagerank_scores
 from ._jobs.precompute import precompute
 from ._jobs.resistance import resistance
 from ._jobs.rows import sample_rows
 from ._jobs.selection import select_q
 from ._jobs.smoothing import estimate, exact, smooth
+from ._label_accuracy import Classification
 from ._smoother import Smoother
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "Classification",
     "Estimate",
     "Forests",
     "Graph",
     "Smoother",
+    "classify",
     "diagonal",
     "diffuse",
     "estimate",
     "exact",
     "interpolate",
+    "label_propagation",
     "loader",
     "nn",
     "pagerank",

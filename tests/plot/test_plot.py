@@ -202,6 +202,23 @@ def test_the_selection_curve_marks_its_lowest_point():
     assert ax.get_ylabel() == "SURE"
 
 
+def test_a_classification_shows_every_candidate_and_rings_the_choice():
+    y, mask = (POS[:, 0] > 1).long(), torch.arange(20) % 3 > 0
+    result = tg_rsf.classify(y, EDGES, mask, scoring="neg_log_loss")
+    ax = plot.selection(result, ax=new_axes())
+    *curves, ring = ax.lines
+    drawn = {(line.get_label(), a): score for line in curves for a, score in line.get_xydata()}
+    name = "sigma={sigma:g}, balance={balance}".format_map
+    pairs = zip(result.candidates, result.scores.tolist(), strict=True)
+    assert drawn == {(name(candidate), candidate["alpha"]): score for candidate, score in pairs}
+    alpha = result.options["alpha"]
+    assert ring.get_xydata().tolist() == [[alpha, drawn[name(result.options), alpha]]]
+    assert ax.get_ylabel() == "neg_log_loss"
+
+    (mark,) = plot.selection(tg_rsf.classify(y, EDGES, [0, 19]), ax=new_axes()).lines
+    assert (mark.get_xdata()[0], "prior" in mark.get_label()) == (0.99, True)
+
+
 def test_blank_nodes_stay_in_view():
     x = torch.full((20,), torch.nan)
     x[7] = 1.0

@@ -1,11 +1,13 @@
 """`RSFLabelSpreading`, against scikit-learn's own estimator and its checks."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.datasets import load_digits, make_blobs
+import scipy.sparse
+from sklearn.datasets import load_digits, load_iris, make_blobs
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import kneighbors_graph
@@ -22,7 +24,14 @@ Y = np.where(np.arange(120) % 4 == 0, TRUTH, -1)
 NAMES = np.array(["ant", "bee", "cat"])
 
 
-@parametrize_with_checks([RSFLabelSpreading(), RSFLabelSpreading("precomputed")])
+@pytest.mark.filterwarnings("ignore:'gamma' is")
+@parametrize_with_checks(
+    [
+        RSFLabelSpreading(),
+        RSFLabelSpreading("precomputed"),
+        RSFLabelSpreading("rbf", gamma=1.0, alpha="auto"),
+    ]
+)
 def test_estimator_checks(estimator, check):
     if check.func.__name__ == "check_classifiers_classes":
         # It spares estimators of this name the class -1, which here too means no label.
@@ -39,6 +48,58 @@ def test_an_affinity_gives_the_limit_of_scikit_learns():
     found = ours.predict_proba(rbf_kernel(new, X, gamma=0.5))
     np.testing.assert_allclose(found, theirs.predict_proba(new), atol=1e-8)
     np.testing.assert_allclose(ours.predict_proba(np.zeros((1, 120)))[0], np.bincount(Y[::4]) / 30)
+
+
+def sparse_kernel(fitted, rows):
+    weights = rbf_kernel(fitted, rows, gamma=0.5)
+    return scipy.sparse.csr_array(weights * (weights > 0.01))
+
+
+@pytest.mark.parametrize("kernel", ["rbf", partial(rbf_kernel, gamma=2.0), sparse_kernel])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_array, np.float32])
+def test_kernels_give_the_limit_of_scikit_learns(kernel, form):
+    theirs = LabelSpreading(kernel, gamma=0.5, alpha=0.7, max_iter=1000, tol=1e-12).fit(X, Y)
+    ours = RSFLabelSpreading(kernel, gamma=0.5, alpha=0.7, tol=1e-10).fit(form(X), Y)
+    np.testing.assert_allclose(ours.label_distributions_, theirs.label_distributions_, atol=1e-5)
+    new = X[:9] + 0.3
+    np.testing.assert_allclose(ours.predict_proba(form(new)), theirs.predict_proba(new), atol=1e-5)
+    assert ours.X_.shape == X.shape
+
+
+@pytest.mark.parametrize("kernel", ["rbf", partial(rbf_kernel, gamma=20)])
+def test_three_rows_whose_weights_are_tiny(kernel):
+    model = RSFLabelSpreading(kernel).fit([[1.0, 0.0], [0.0, 1.0], [1.0, 2.5]], [0, 1, -1])
+    assert model.transduction_.tolist() == model.predict(model.X_).tolist() == [0, 1, 1]
+    np.testing.assert_allclose(model.predict_proba([[1.0, 1.0]]), [[0.5, 0.5]])
+
+
+def test_rbf_serves_far_rows_and_warns_of_unlinked_ones():
+    model = RSFLabelSpreading("rbf", gamma=1.0).fit(X, Y)
+    assert model.predict([[500.0, 0.0], [0.0, 500.0]]).tolist() == [1, 2]
+    with pytest.warns(UserWarning, match="'gamma' is 1, at which 1 of the 121 rows"):
+        model.fit(np.vstack([X, [[500.0, 0.0]]]), [*Y, -1])
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-6}, {"keep_labels": True}], ids=str)
+def test_n_iter_counts_the_products(options, caplog):
+    with caplog.at_level("DEBUG", "tg_rsf"):
+        model = RSFLabelSpreading(**options).fit(X, Y)
+    assert model.n_iter_ > 0
+    assert f" {model.n_iter_} products" in caplog.messages[-1]
+    assert RSFLabelSpreading(alpha=0).fit(X, Y).n_iter_ == 0
+
+
+def test_auto_beats_the_default_where_a_wide_kernel_drowns_the_rare_classes():
+    features, truth = load_iris(return_X_y=True)
+    y = np.where(np.arange(150) % np.where(truth, 10, 3) == 0, truth, -1)
+    wide = partial(RSFLabelSpreading, "rbf", gamma=0.1, tol=1e-8)
+    auto, usual = wide(alpha="auto").fit(features, y), wide().fit(features, y)
+    assert (auto.transduction_ == truth).mean() > (usual.transduction_ == truth).mean() + 0.2
+    chosen = {"alpha": auto.alpha_, "sigma": auto.sigma_, "balance": auto.balance_}
+    assert chosen in auto.selection_.candidates
+    again = wide(**chosen).fit(features, y)
+    np.testing.assert_allclose(again.predict_proba(features), auto.predict_proba(features))
+    assert (auto.alpha, usual.alpha_, usual.selection_) == ("auto", 0.9, None)
 
 
 def test_a_row_listens_to_its_neighbours():
@@ -100,7 +161,12 @@ def test_on_digits_it_is_as_accurate_as_scikit_learns():
 @pytest.mark.parametrize(
     ("options", "features", "y", "message"),
     [
-        ({"kernel": "rbf"}, X, Y, "'kernel' is 'rbf'"),
+        ({"kernel": "poly"}, X, Y, "'kernel' is 'poly'"),
+        ({"kernel": "rbf", "gamma": -1}, X, Y, "'gamma' is -1"),
+        ({"kernel": lambda a, b: a}, X, Y, r"'kernel' returned shape \[120, 2\], not \[120, 120\]"),
+        ({"kernel": lambda a, b: a @ b.T}, X, Y, "Negative values.*the result of 'kernel'"),
+        ({"kernel": lambda a, b: a @ b.T * np.nan}, X, Y, "the result of 'kernel' contains NaN"),
+        ({"alpha": "best"}, X, Y, "'alpha' is 'best'.*'auto'"),
         ({"n_neighbors": 0}, X, Y, "'n_neighbors' is 0"),
         ({"alpha": 1}, X, Y, "'alpha' is 1"),
         ({}, X, Y * 0 - 1, "'y' holds only -1"),

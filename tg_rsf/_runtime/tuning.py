@@ -258,6 +258,17 @@ SETTLING_WORK, SETTLING_PRODUCTS = 500_000_000, (2 * MOST_LABEL_HOPS, 10_000)
 MARGIN_ON_REMAINING_ERROR = 3.0
 # Where the scores are no mean over forests, this many other seeds show their noise.
 REPEATS_FOR_UNCERTAINTY = 8
+# The pairs of alpha and sigma that `classify` tries, each with and without balance. These and the
+# prior were fixed on cora, amazon_photo and coauthor_cs; `benchmarks/classify.py` reports the rest.
+SEARCHED_SETTINGS = ((0.5, 0.0), (0.8, 0.0), (0.95, 0.0), (0.99, 0.0), (0.9, 0.5))
+# The prior is centred on this alpha, with sigma = 0 and balance, which suit few labels.
+PRIOR_ALPHA = 0.98
+# A candidate loses this many rightly predicted labels for each squared unit of ln(1 - alpha) from
+# there, for each unit of sigma, and for going without balance.
+PENALTY_OF_ALPHA, PENALTY_OF_SIGMA, PENALTY_OF_NO_BALANCE = 0.2, 2.0, 1.5
+# The search deals each class's labels into as many folds as fill this many columns, or at least
+# this many folds. More folds cost as many more propagations, and chose no better.
+SEARCH_COLUMNS, LEAST_SEARCH_FOLDS = 12, 3
 # Each fold of leave-one-out costs a propagation. Among few labels a handful of pairs make up the
 # scores, so the number of folds is this product over the number of labels, within these limits.
 FOLDS_TIMES_LABELS, LEAST_FOLDS, MOST_FOLDS = 4096, 5, 32

@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from .._checks.options import check_real
-from .._graph import GraphLike, snapshot
+from .._graph import GraphLike
 from .._jobs import labels
-from .._jobs.smoothing import smooth
 from .._label_accuracy import AlphaSelection
 from .._runtime.docstrings import shares_arguments
 from ._layer import Layer
 
 
-@shares_arguments(smooth)
+@shares_arguments(labels.label_propagation)
 class RSFLabelPropagation(labels.LabelOptions, Layer):
     """Propagate labels to convergence: the limit of PyG's `LabelPropagation`, without its clamp.
 
@@ -27,23 +26,6 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
     counts as 10⁻⁴, and the solver goes on until the scores have reached the furthest node.
 
     Args:
-        alpha: As in PyG, one minus the teleport probability. The default is 0.9; 0 gives Y.
-        mu: The weight of the labels beside smoothness, 2 (1 - α) / α, in place of `alpha`.
-        sigma: The normalisation, from 0 to 1. PyG's is ½, and 1 averages labels. On an undirected
-            graph 0 gives PageRank; on a directed one it does not, as D holds the in-degrees.
-        num_classes: The number of classes. By default, one more than the largest in `y`.
-        leave_one_out: Remove the diagonal of that matrix, so that a node's scores do not depend on
-            its own label, whatever the seed. They can then be features for training. They are
-            unbiased, and by default within about 10% on the labelled rows. With `tol` it takes a
-            solve for each labelled node. Where labels times nodes pass 4 million, their gradients
-            are unbiased but noisy, by half their size or more. The default is False.
-        keep_labels: Labelled nodes keep their labels, and each other node gets the weighted mean
-            of its neighbours' scores: the harmonic classifier, which has no `alpha` or `sigma`. It
-            is solved to 10⁻⁶, unless `num_forests` or `steps` asks for an estimate. The default
-            is False.
-        balance: Scale each class's column of Y to the same total, so that a rare class can win.
-            That total is the number of labelled nodes over `num_classes`, in the whole of a
-            `Batch`. The default is False.
         cached: Keep the prepared graph for as long as the edges and weights stay the same.
 
     Examples:
@@ -89,25 +71,9 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
         *,
         num_nodes: int | None = None,
     ) -> Tensor:
-        """Return the scores, of shape `[N, num_classes]`.
-
-        Args:
-            y: Classes of shape `[N]` or `[N, 1]`, or one-hot, soft or multi-label rows. -1 or NaN
-                marks an unknown label. It may also hold the labels of the masked nodes only. One
-                column of floats holds scores if any has a fraction, or if `num_classes` is 1. A
-                pandas Categorical of names stands for its codes.
-            edge_index: Sources and targets of shape `[2, E]`, a sparse matrix, or a `Graph`.
-            mask: The nodes whose labels are used, as booleans or ids. By default, all.
-            edge_weight: One non-negative weight for each edge.
-            num_nodes: Needed only if neither `y`, `mask` nor the graph shows the last node.
-        """
-        seeds = labels.seed_scores(y, edge_index, mask, num_nodes, self.num_classes)
-        variant = self._variant(lambda: labels.known_entries(y, mask, seeds.size(0)))
-        smoothing, options = self._smoothing(), self._options()
+        """Return the scores, of shape `[N, num_classes]`."""
         explained = self._propagate if self.explain else None
-        return labels.label_scores(
-            seeds, edge_index, edge_weight, smoothing, options, variant, explained
-        )
+        return self._scores(y, edge_index, mask, edge_weight, num_nodes, explained)
 
     @torch.no_grad()
     def predict(
@@ -236,14 +202,6 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
             )
         classifier = self._classifier(y, edge_index, mask, edge_weight, None, val_mask is None)
         return labels.select_alpha(classifier, y, val_mask, candidates, scoring)
-
-    def _classifier(
-        self, y: Any, edge_index: Any, mask: Any, weight: Any, size: Any, leave_out: bool = False
-    ) -> labels.Classifier:
-        seeds = labels.seed_scores(y, edge_index, mask, size, self.num_classes)
-        graph = snapshot(edge_index, weight, len(seeds), self.directed, self._slot())
-        variant = self._variant(lambda: labels.known_entries(y, mask, len(seeds)), leave_out)
-        return labels.Classifier(seeds, graph, self._smoothing(), self._options(), variant)
 
     def __repr__(self) -> str:
         return self._describe(alpha=None, mu=None, sigma=0.5, num_classes=None, cached=False)

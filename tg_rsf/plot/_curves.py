@@ -1,4 +1,4 @@
-"""Curves: the error of `smooth`, and the scores of `select_q` and `select_alpha`."""
+"""Curves: the error of `smooth`, and the scores of `select_q`, `select_alpha` and `classify`."""
 
 import timeit
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from .._checks.options import check_num_forests
 from .._checks.tensors import to_array
 from .._graph import GraphLike, snapshot
 from .._jobs.smoothing import exact, smooth
-from .._label_accuracy import AlphaSelection
+from .._label_accuracy import AlphaSelection, Classification
 from .._runtime.docstrings import shares_arguments
 from .._selection import QSelection
 from ._canvas import axes_or_current
@@ -92,11 +92,18 @@ def error(
     return ax
 
 
-def selection(result: QSelection | AlphaSelection, *, ax: Axes | None = None) -> Axes:
+def selection(
+    result: QSelection | AlphaSelection | Classification, *, ax: Axes | None = None
+) -> Axes:
     """Draw the score of each q or alpha that was tried, and mark the one that was chosen.
 
+    A `Classification` has a curve for each `sigma` and `balance`, and a ring round the choice. That
+    need not be the highest point, as the prior has a say. If the prior alone chose, only its alpha
+    is marked.
+
     Args:
-        result: What `tg_rsf.select_q` or `RSFLabelPropagation.select_alpha` returned.
+        result: What `tg_rsf.select_q`, `tg_rsf.classify` or `RSFLabelPropagation.select_alpha`
+            returned.
         ax: Where to draw. By default, the current axes.
 
     Returns:
@@ -111,23 +118,51 @@ def selection(result: QSelection | AlphaSelection, *, ax: Axes | None = None) ->
         >>> choice = tg_rsf.select_q(noisy, edge_index, noise_std=0.3)
         >>> ax = tg_rsf.plot.selection(choice, ax=Figure().gca())
     """
-    if not isinstance(result, QSelection | AlphaSelection):
+    if not isinstance(result, QSelection | AlphaSelection | Classification):
         raise TypeError(
-            f"'result' is a {type(result).__name__}. Pass that of tg_rsf.select_q, or of "
-            "RSFLabelPropagation.select_alpha."
+            f"'result' is a {type(result).__name__}. Pass that of tg_rsf.select_q, of "
+            "tg_rsf.classify, or of RSFLabelPropagation.select_alpha."
         )
     ax = axes_or_current(ax)
+    if isinstance(result, Classification):
+        return _classification(result, ax)
     (curve,) = ax.plot(to_array(result.candidates), to_array(result.scores), marker=".")
     if isinstance(result, QSelection):
         name, choice = "q", result.q
         ax.set(xscale="log", ylabel=result.criterion.upper())
     else:
         name, choice = "alpha", result.alpha
-        # The candidates crowd towards 1, and a logit axis has no place for 0.
-        ax.set(xscale="logit" if result.candidates[0] > 0 else "linear", ylabel=result.scoring)
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        _label_alphas(ax, result.scoring, has_zero=not result.candidates[0] > 0)
     ax.axvline(choice, color=curve.get_color(), linestyle="--", label=f"{name} = {choice:.3g}")
     ax.set(xlabel=name)
     ax.legend()
     return ax
+
+
+def _label_alphas(ax: Axes, scoring: str, has_zero: bool = False) -> None:
+    # The candidates crowd towards 1, and a logit axis has no place for 0.
+    ax.set(xscale="linear" if has_zero else "logit", xlabel="alpha", ylabel=scoring)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _classification(result: Classification, ax: Axes) -> Axes:
+    curves: dict[str, dict[float, float]] = {}
+    for candidate, score in zip(result.candidates, result.scores.tolist(), strict=True):
+        curves.setdefault(_curve_name(candidate), {})[candidate["alpha"]] = score
+    for name, points in curves.items():
+        ax.plot(list(points), list(points.values()), marker=".", label=name)
+    alpha, name = result.options["alpha"], _curve_name(result.options)
+    if curves:
+        ring: dict[str, Any] = {"markersize": 12, "fillstyle": "none", "color": "black"}
+        ax.plot(alpha, curves[name][alpha], "o", label=f"chosen by {result.evidence}", **ring)
+    else:
+        ax.axvline(alpha, linestyle="--", label=f"the prior's choice: {name}")
+    _label_alphas(ax, result.scoring)
+    ax.set_xticks(sorted({alpha, *(candidate["alpha"] for candidate in result.candidates)}))
+    ax.legend()
+    return ax
+
+
+def _curve_name(options: dict[str, Any]) -> str:
+    return f"sigma={options['sigma']:g}, balance={options['balance']}"

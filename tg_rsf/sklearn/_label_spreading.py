@@ -1,5 +1,6 @@
 """The converged counterpart of scikit-learn's LabelSpreading."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ import scipy.sparse
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import accuracy_score
+from sklearn.metrics.pairwise import euclidean_distances
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import (
     assert_all_finite,
+    check_array,
     check_consistent_length,
     check_random_state,
     column_or_1d,
@@ -18,30 +21,40 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from .._checks.limits import MAX_NODES
-from .._checks.options import check_integer
+from .._checks.options import check_integer, check_real
 from .._checks.tensors import to_array
 from .._graph import Graph
+from .._jobs.labels import classify
 from .._runtime.arrays import Array
+from .._runtime.caller import warn
+from .._runtime.memory import require_memory
 from ..nn import RSFLabelPropagation
 
 # An affinity that was computed both ways round differs by rounding.
 _SYMMETRY_RTOL = 1e-6
+# A dense kernel, the sparse copies that check it, and the graph, for each pair of rows.
+_BYTES_PER_PAIR = 80
 
 
 class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
     """Classify the rows of a table, of which only some have a label, by propagating the labels.
 
-    It links each row with its nearest neighbours, and computes the scores
-    (1 - α) (I - α D^-σ W D^(σ-1))⁻¹ Y of `tg_rsf.nn.RSFLabelPropagation` on that graph. A link
-    holds both ways, with weight 1 if each row is among the other's neighbours, and otherwise ½.
-    A new row gets the mean distribution of its neighbours among the fitted rows.
+    It links the rows by a kernel, and computes the scores (1 - α) (I - α D^-σ W D^(σ-1))⁻¹ Y of
+    `tg_rsf.nn.RSFLabelPropagation` on that graph. A new row gets the mean distribution of the
+    fitted rows, weighted by the kernel.
 
     Args:
-        kernel: `"knn"`, the default, for features of shape `[N, F]`. With `"precomputed"`, `X` is
-            a dense or sparse affinity: `X[i, j]` is the weight that row i gives to fitted row j,
-            as in `kneighbors_graph`. It need not be symmetric, and `fit` ignores its diagonal.
+        kernel: `"knn"`, the default, links each row with its nearest neighbours, both ways: with
+            weight 1 if each is among the other's neighbours, and otherwise ½. `"rbf"` links all
+            pairs, by exp(-`gamma` distance²). With `"precomputed"`, `X` is a dense or sparse
+            affinity: `X[i, j]` is the weight that row i gives to fitted row j, as in
+            `kneighbors_graph`. It need not be symmetric, and `fit` ignores its diagonal. A function
+            takes the N fitted rows and M rows, and returns the weights `[N, M]` between them.
+        gamma: How fast the weights fall under `"rbf"`. The default is 20, as in scikit-learn.
         n_neighbors: How many neighbours a row has under `"knn"`. The default is 7.
         alpha: The share of a row's scores that comes from its neighbours. The default is 0.9.
+            `"auto"` lets `tg_rsf.classify` choose it, and `sigma` and `balance` too, whatever they
+            are set to.
         sigma: The normalisation, from 0 to 1. The default is ½; 1 averages over the neighbours.
         keep_labels: Labelled rows keep their labels, and the rest get the harmonic extension,
             which has no `alpha` or `sigma`. The default is False.
@@ -59,6 +72,12 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         label_distributions_: Each fitted row's probabilities, of shape `[N, C]`. A row that no
             label reaches has the classes' shares among the labels.
         transduction_: Each fitted row's most likely label, of shape `[N]`.
+        alpha_: The `alpha` that was used, and likewise `sigma_` and `balance_`.
+        selection_: Under `alpha="auto"`, the `Classification` with the evidence for the choice,
+            which `tg_rsf.plot.selection` draws. Otherwise None.
+        n_iter_: The number of sparse products that the propagation took, those of the search under
+            `"auto"` aside.
+        X_: The fitted rows, or None under `"precomputed"`.
         n_features_in_: The number of columns of `X`.
         feature_names_in_: Their names, if `X` was a DataFrame.
 
@@ -72,12 +91,16 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         ['high']
     """
 
+    # An estimator that was pickled before there was such an option lacks it.
+    gamma: float = 20
+
     def __init__(
         self,
-        kernel: str = "knn",
+        kernel: str | Callable[[Any, Any], Any] = "knn",
         *,
+        gamma: float = 20,
         n_neighbors: int = 7,
-        alpha: float = 0.9,
+        alpha: float | str = 0.9,
         sigma: float = 0.5,
         keep_labels: bool = False,
         balance: bool = False,
@@ -88,7 +111,7 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         n_jobs: int | None = None,
     ) -> None:
         self.kernel, self.n_neighbors, self.alpha, self.sigma = kernel, n_neighbors, alpha, sigma
-        self.keep_labels, self.balance = keep_labels, balance
+        self.gamma, self.keep_labels, self.balance = gamma, keep_labels, balance
         self.num_forests, self.steps, self.tol = num_forests, steps, tol
         self.random_state, self.n_jobs = random_state, n_jobs
 
@@ -99,26 +122,45 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
             X: The rows, with and without labels: an array, a sparse matrix or a DataFrame.
             y: A number or a string for each row. -1, None or NaN marks a row without a label.
         """
-        if self.kernel not in ("knn", "precomputed"):
+        if not callable(self.kernel) and self.kernel not in ("knn", "rbf", "precomputed"):
             raise ValueError(
-                f"'kernel' is {self.kernel!r}. Pass 'knn', or 'precomputed' with an affinity as X."
+                f"'kernel' is {self.kernel!r}. Pass 'knn', 'rbf', a function, or 'precomputed' "
+                "with an affinity as X."
             )
-        shared = ("alpha", "sigma", "keep_labels", "balance", "num_forests", "steps", "tol")
-        layer = RSFLabelPropagation(
-            **{name: getattr(self, name) for name in shared},
-            seed=check_random_state(self.random_state).randint(2**31 - 1),
-            progress=False,
-        )
+        is_auto = isinstance(self.alpha, str)
+        if is_auto and self.alpha != "auto":
+            raise ValueError(f"'alpha' is {self.alpha!r}. Pass a number in [0, 1), or 'auto'.")
+        work = {name: getattr(self, name) for name in ("num_forests", "steps", "tol")}
+        work |= {
+            "seed": check_random_state(self.random_state).randint(2**31 - 1),
+            "progress": False,
+        }
+        given = {name: getattr(self, name) for name in ("sigma", "balance", "keep_labels")}
+        given["alpha"] = 0.9 if is_auto else self.alpha
+        # Building the layer checks the options, ahead of the slow search for neighbours.
+        layer = RSFLabelPropagation(**given, **work)
+
         X = validate_data(self, X, accept_sparse="csr")
         labels, known = _split_labels(y)
         check_consistent_length(X, known)
-        graph = self._knn_graph(X) if self.kernel == "knn" else _affinity_graph(X)
+        self.X_: Any = None if self.kernel == "precomputed" else X
+        is_knn = self.kernel == "knn"
+        graph = self._knn_graph(X) if is_knn else _affinity_graph(self._affinity(X, True))
         self.classes_, codes = np.unique(labels, return_inverse=True)
         classes = np.full(len(known), -1.0)
         classes[known] = codes
-        self.label_distributions_ = to_array(layer.predict_proba(torch.from_numpy(classes), graph))
+        targets, self.selection_ = torch.from_numpy(classes), None
+        if is_auto and not self.keep_labels:
+            self.selection_ = classify(targets, graph, **work)
+            layer = RSFLabelPropagation(**self.selection_.options, progress=False)
+
+        proba, self.n_iter_ = layer._classifier(
+            targets, graph, None, None, None
+        ).proba_and_products()
+        self.alpha_, self.sigma_, self.balance_ = layer.alpha, layer.sigma, layer.balance
+        self.label_distributions_ = to_array(proba)
         self.transduction_ = self.classes_[self.label_distributions_.argmax(axis=1)]
-        counts = np.ones(len(self.classes_)) if self.balance else np.bincount(codes)
+        counts = np.ones(len(self.classes_)) if layer.balance else np.bincount(codes)
         self._prior = counts / counts.sum()
         return self
 
@@ -132,6 +174,19 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         # If links held one way only, a label that is nobody's neighbour would reach no row.
         return Graph((links + links.T) / 2)
 
+    def _affinity(self, X: Any, is_fitted_rows: bool = False) -> Any:
+        """Return the weight that each row of `X` gives to each fitted row."""
+        if self.kernel == "knn":
+            return self._search.kneighbors_graph(X)
+        if self.kernel == "rbf":
+            return _rbf_affinity(X, self.X_, self.gamma, is_fitted_rows)
+        if callable(self.kernel):
+            weights = _checked_kernel(self.kernel(self.X_, X), (self.X_.shape[0], X.shape[0]))
+            # This follows scikit-learn, which reads the kernel by rows in `fit` alone.
+            return weights if is_fitted_rows else weights.T
+        check_non_negative(X, "RSFLabelSpreading, as the affinity 'X'")
+        return X
+
     def predict_proba(self, X: Any) -> Array:
         """Return the probabilities of new rows, of shape `[M, C]`, in the order of `classes_`.
 
@@ -140,10 +195,7 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         """
         check_is_fitted(self, "label_distributions_")
         X = validate_data(self, X, accept_sparse="csr", reset=False)
-        if self.kernel == "knn":
-            X = self._search.kneighbors_graph(X)
-        check_non_negative(X, "RSFLabelSpreading, as the affinity 'X'")
-        votes = X @ self.label_distributions_
+        votes = self._affinity(X) @ self.label_distributions_
         votes[~votes.any(axis=1)] = self._prior
         return votes / votes.sum(axis=1, keepdims=True)
 
@@ -195,8 +247,43 @@ def _is_missing(label: Any) -> bool:
     return bool(differs) or label in (None, -1, "-1", "nan")
 
 
+def _rbf_affinity(X: Any, fitted: Any, gamma: Any, is_fitted_rows: bool) -> Array:
+    gamma = check_real(gamma, "gamma", 0, np.inf, closed=True)
+    what = f"kernel='rbf' on {X.shape[0]:,} by {fitted.shape[0]:,} rows"
+    num_bytes = (_BYTES_PER_PAIR if is_fitted_rows else 8) * X.shape[0] * fitted.shape[0]
+    require_memory(num_bytes, what, "Use kernel='knn', or pass fewer rows.")
+    # In single precision, the default gamma would round most weights to zero.
+    rows = X.astype(np.float64)
+    others = rows if is_fitted_rows else fitted.astype(np.float64)
+    weights = euclidean_distances(rows, others, squared=True)
+    if not is_fitted_rows:
+        # Only a new row's ratios count, and these survive however far away it is.
+        weights -= weights.min(axis=1, keepdims=True)
+    weights *= -gamma
+    np.exp(weights, out=weights)
+    if is_fitted_rows and len(weights) > 1:
+        # Below this, a weight has too few digits to be the same both ways.
+        weights[weights < np.finfo(np.float64).tiny] = 0
+        if alone := int((np.count_nonzero(weights, axis=1) < 2).sum()):
+            warn(
+                f"'gamma' is {gamma:g}, at which {alone} of the {len(weights)} rows have no weight "
+                "to any other, so no label reaches them. Lower 'gamma', or scale the features."
+            )
+    return weights
+
+
+def _checked_kernel(weights: Any, shape: tuple[int, int]) -> Any:
+    if np.shape(weights) != shape:
+        raise ValueError(
+            f"'kernel' returned shape {list(np.shape(weights))}, not {list(shape)}. It must give a "
+            "row for each row of its first argument, and a column for each of its second."
+        )
+    weights = check_array(weights, accept_sparse="csr", input_name="the result of 'kernel'")
+    check_non_negative(weights, "RSFLabelSpreading, as the result of 'kernel'")
+    return weights
+
+
 def _affinity_graph(X: Any) -> Graph:
-    check_non_negative(X, "RSFLabelSpreading, as the affinity 'X'")
     if X.shape[0] != X.shape[1]:
         raise ValueError(
             f"'X' has shape {list(X.shape)}, but kernel='precomputed' takes a square affinity. "

@@ -53,6 +53,16 @@ def test_so_do_weights_over_sixty_decades(tol, directed):
     np.testing.assert_allclose(found, iterated(weights, y), atol=0.01)
 
 
+def test_degrees_beyond_the_solvers_range_are_estimated_or_normalised_evenly():
+    graph = tg_rsf.Graph(path_edges(12), 10.0 ** (-20 * torch.arange(11).double()), directed=False)
+    y = torch.tensor([0, 0, -1, 1, 1, -1, -1, 0, -1, -1, 1, -1])
+    with pytest.warns(RuntimeWarning, match="the degrees span 200 decades"):
+        assert (RSFLabelPropagation(sigma=0).predict(y, graph) >= 0).all()
+    result = tg_rsf.classify(y, graph)
+    assert {candidate["sigma"] for candidate in result.candidates} == {0.5}
+    assert result.classes[[2, 5, 8, 11]].tolist() == [0, 1, 0, 1]
+
+
 def test_scores_that_do_not_settle_are_counted(monkeypatch):
     monkeypatch.setattr("tg_rsf._runtime.tuning.SETTLING_PRODUCTS", (400, 400))
     y, graph = ends_labelled(1000)

@@ -8,15 +8,14 @@ from .checks import (
     check_score_columns,
     count_categories,
 )
-from .classes import Classifier
 from .correction import autoscaled, check_predictions, spread_fixed_errors
+from .functions import classify, label_propagation
 from .matrix import count_nodes, known_entries, label_matrix, node_classes, seed_scores
 from .scores import check_label_alpha, check_sigma, label_scores, label_smoothing, spreads
 from .selection import Scoring, select_alpha
 from .uncertainty import uncertain_nodes
 
 __all__ = [
-    "Classifier",
     "LabelOptions",
     "Scoring",
     "as_labels",
@@ -27,10 +26,12 @@ __all__ = [
     "check_same_categories",
     "check_score_columns",
     "check_sigma",
+    "classify",
     "count_categories",
     "count_nodes",
     "known_entries",
     "label_matrix",
+    "label_propagation",
     "label_scores",
     "label_smoothing",
     "node_classes",

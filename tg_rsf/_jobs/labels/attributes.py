@@ -1,4 +1,4 @@
-"""The options that the layer and the transform for labels share."""
+"""The options that the functions, the layer and the transform for labels share."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,11 +6,14 @@ from typing import Any
 from torch import Tensor
 
 from ..._checks.options import check_flag
+from ..._graph import snapshot
 from ..._runtime.caller import warn
 from ..._torch.attributes import SamplingOptions
 from ..._torch.smoothing import Smoothing
 from .checks import check_num_classes
-from .scores import PLAIN, Variant, label_smoothing
+from .classes import Classifier
+from .matrix import known_entries, seed_scores
+from .scores import PLAIN, Variant, label_scores, label_smoothing
 
 
 class LabelOptions(SamplingOptions):
@@ -44,6 +47,22 @@ class LabelOptions(SamplingOptions):
         """Collect the flags. `find_known` is called only if one is on, as it costs a pass."""
         flags = self.leave_one_out or leave_one_out, self.keep_labels, self.balance
         return Variant(find_known(), *flags) if any(flags) else PLAIN
+
+    def _scores(
+        self, y: Any, edge_index: Any, mask: Any, weight: Any, size: Any, explained: Any = None
+    ) -> Tensor:
+        seeds = seed_scores(y, edge_index, mask, size, self.num_classes)
+        variant = self._variant(lambda: known_entries(y, mask, seeds.size(0)))
+        smoothing, options = self._smoothing(), self._options()
+        return label_scores(seeds, edge_index, weight, smoothing, options, variant, explained)
+
+    def _classifier(
+        self, y: Any, edge_index: Any, mask: Any, weight: Any, size: Any, leave_out: bool = False
+    ) -> Classifier:
+        seeds, options = seed_scores(y, edge_index, mask, size, self.num_classes), self._options()
+        graph = snapshot(edge_index, weight, len(seeds), self.directed, options.slot)
+        variant = self._variant(lambda: known_entries(y, mask, len(seeds)), leave_out)
+        return Classifier(seeds, graph, self._smoothing(), options, variant)
 
     def _describe(self, **defaults: Any) -> str:
         return super()._describe(**defaults, leave_one_out=False, keep_labels=False, balance=False)

@@ -1,21 +1,30 @@
 """Turn the scores of label propagation into classes and probabilities."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._checks.strength import check_solver_range
 from ..._checks.tensors import to_array
 from ..._graph import Graph
 from ..._linalg.conditioning import Summary
 from ..._problem.options import SolverOptions
 from ..._problem.reach import nearest_source
 from ..._runtime import tuning
+from ..._runtime.arrays import Array
 from ..._solve.plan import count_forests, steps_needed
+from ..._solve.request import problem_on
+from ..._torch.ops import run_call
 from ..._torch.options import Options
 from ..._torch.smoothing import Smoothing
+from ..smoothing import bind, propagate
 from .scores import PLAIN, Variant, class_masses, label_scores
+
+# Each node's nearest labelled node or -1, and the most edges from one to the other.
+Reach = tuple[Array, int]
 
 
 class Classifier(NamedTuple):
@@ -26,6 +35,7 @@ class Classifier(NamedTuple):
     smoothing: Smoothing
     options: Options
     variant: Variant
+    run: Callable[..., Tensor] = propagate
 
     def predict(self) -> Tensor:
         return best_classes(self.scores())
@@ -33,24 +43,40 @@ class Classifier(NamedTuple):
     def predict_proba(self) -> Tensor:
         return self.probabilities(self.scores())
 
-    def raw_scores(self, options: Options) -> Tensor:
-        return label_scores(self.seeds, self.graph, None, self.smoothing, options, self.variant)
+    def proba_and_products(self) -> tuple[Tensor, int]:
+        """Return `predict_proba`, and the number of sparse products that it took."""
+        counts = [0]
 
-    def scores(self) -> Tensor:
+        def run(*arguments: Any) -> Tensor:
+            x, tensors, call = bind(*arguments)
+            out = run_call(x, tensors, call)
+            counts.append(call.stats.num_products if call.stats else 0)
+            return out
+
+        return self._replace(run=run).predict_proba(), sum(counts)
+
+    def raw_scores(self, options: Options) -> Tensor:
+        seeds, graph, variant = self.seeds, self.graph, self.variant
+        return label_scores(seeds, graph, None, self.smoothing, options, variant, run=self.run)
+
+    def reach(self) -> Reach:
+        return nearest_source(self.graph._topology, to_array(self.seeds.any(dim=1)))
+
+    def scores(self, nodes: Array | slice = slice(None), reach: Reach | None = None) -> Tensor:
         """Return scores to classify by. None is negative, and a row that no label reaches is 0."""
         seeds, variant = self.seeds, self.variant
         if not seeds.numel():
-            return seeds
-        nearest, hops = nearest_source(self.graph._topology, to_array((seeds > 0).any(dim=1)))
-        scores = self.widened().raw_scores(self.options_to_reach(hops)).clamp(min=0)
+            return seeds[nodes]
+        nearest, hops = reach or self.reach()
+        scores = self.widened().raw_scores(self.options_to_reach(hops))[nodes].clamp(min=0)
         if self.has_faint_weights():
             peaks = scores.amax(dim=1, keepdim=True)
             scores = (scores / torch.where(peaks > 0, peaks, 1)).to(seeds)
         # Where the scores have vanished all the same, the nearest label decides.
-        source = torch.from_numpy(nearest).to(scores.device)
+        source = torch.from_numpy(nearest[nodes]).to(scores.device)
         faded = (source >= 0) & ~(scores > 0).any(dim=1)
         if variant.leave_one_out or variant.keep_labels:
-            faded &= ~variant.known.any(dim=1)
+            faded &= ~variant.known[nodes].any(dim=1)
         scores[faded] = seeds[source[faded]].to(scores.dtype)
         return scores * (source >= 0)[:, None]
 
@@ -61,6 +87,17 @@ class Classifier(NamedTuple):
             ("faint weights", span), lambda: bool(weights.max() > span * weights.min())
         )
 
+    def is_in_solver_range(self) -> bool:
+        """Whether the solver can take these degrees. It takes most where sigma is one half."""
+        if self.has_faint_weights():
+            strength = self.smoothing.strength(len(self.seeds))
+            system = problem_on(self.graph._cache, strength).setup.system
+            try:
+                check_solver_range(system, strength)
+            except ValueError:
+                return False
+        return True
+
     def widened(self) -> "Classifier":
         """Return the classifier in double precision where faint weights need its range."""
         needs_range = self.has_faint_weights() and self.seeds.device.type != "mps"
@@ -70,7 +107,8 @@ class Classifier(NamedTuple):
         """Return the options, with more work if the default would not carry a score that far."""
         options, work = self.options, self.options.estimator
         is_default = work and work.steps is None and work.num_forests is None
-        if is_default and not self.variant.leave_one_out and self.has_faint_weights():
+        solves = is_default and not self.variant.leave_one_out and self.has_faint_weights()
+        if solves and (self.variant.keep_labels or self.is_in_solver_range()):
             tol = tuning.LOOSEST_LABEL_TOL
             options = options.with_accuracy(None, SolverOptions(tol, tol, local=True))
         if options.solver:

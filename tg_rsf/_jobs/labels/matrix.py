@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._checks.edges import as_edges, check_ids, check_num_nodes
-from ..._checks.nodes import as_mask
+from ..._checks.limits import MAX_CLASSES
+from ..._checks.nodes import as_mask, masked_nodes
 from ..._checks.tensors import to_array
 from ..._graph import Graph, GraphLike
 from ..._runtime.arrays import Array
@@ -149,3 +150,20 @@ def count_nodes(num_labels: int, mask: Tensor | None, edge_index: GraphLike) -> 
     edges = as_edges(edge_index, None, None)
     in_graph = check_ids(to_array(edges.edge_index), "edge_index", edges.num_nodes)
     return max(in_graph, check_ids(to_array(mask), "mask", edges.num_nodes), num_labels)
+
+
+def count_masked_classes(
+    y: Any, edge_index: GraphLike, mask: Any, val_mask: Any, num_nodes: Any
+) -> int | None:
+    """Count the classes by the labels in the two masks alone. Rows of scores need no count."""
+    labels, chosen = as_labels(y), None if mask is None else as_mask(mask)
+    if count_categories(y) or labels.dim() == 2:
+        return None
+    size = check_num_nodes(num_nodes) or count_nodes(len(labels), chosen, edge_index)
+    # With a single class, a column of floats would be read as scores.
+    is_column = labels.is_floating_point() and np.ndim(y) == 2
+    largest = node_classes(labels, chosen, size, MAX_CLASSES)[0].max(initial=int(is_column))
+    if val_mask is not None and len(labels) == size:
+        nodes = masked_nodes(as_mask(val_mask, "val_mask"), size, "val_mask")
+        largest = node_classes(labels, nodes, size, MAX_CLASSES)[0].max(initial=largest)
+    return int(largest) + 1

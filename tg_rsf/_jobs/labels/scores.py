@@ -104,10 +104,12 @@ def label_scores(
     options: Options,
     variant: Variant,
     explained: Callable[[Tensor, GraphLike, Any, Smoothing], Tensor] | None = None,
+    run: Callable[..., Tensor] = propagate,
 ) -> Tensor:
     """Return the scores of every node, with their gradients.
 
-    A layer that `Explainer` is looking at passes its masked propagation as `explained`.
+    A layer that `Explainer` is looking at passes its masked propagation as `explained`. A
+    caller that wants to see the call passes `run`, which stands in for `propagate`.
     """
     if explained and spreads(smoothing):
         if variant.keep_labels or variant.leave_one_out:
@@ -115,7 +117,7 @@ def label_scores(
             raise ValueError(f"'{name}' is True, which takes no edge mask. Set it to False.")
         return balanced(explained(seeds, edge_index, edge_weight, smoothing), seeds, variant)
     if variant.keep_labels:
-        scores = propagate(
+        scores = run(
             seeds, edge_index, edge_weight, Smoothing(0.0), converging(options), variant.known
         )
         return torch.where(variant.known, seeds, balanced(scores, seeds, variant))
@@ -128,7 +130,7 @@ def label_scores(
         labelled = variant.known.any(dim=1)
         scores = without_own_labels(seeds, labelled, edge_index, edge_weight, smoothing, options)
     else:
-        scores = propagate(seeds, edge_index, edge_weight, smoothing, options)
+        scores = run(seeds, edge_index, edge_weight, smoothing, options)
     return balanced(scores, seeds, variant)
 
 

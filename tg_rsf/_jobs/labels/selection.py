@@ -78,8 +78,8 @@ def _accuracy(classes: Tensor, is_right: Tensor) -> float:
 def _auc(is_positive: Tensor, values: Tensor) -> float:
     """Return the chance that a positive outranks a negative, where a tie counts as half."""
     negatives, positives = values[~is_positive].sort().values, values[is_positive]
-    below = sum(torch.searchsorted(negatives, positives, side=side) for side in ("left", "right"))
-    return int(torch.as_tensor(below).sum()) / (2 * len(positives) * len(negatives))
+    below = (torch.searchsorted(negatives, positives, side=side) for side in ("left", "right"))
+    return sum(int(counts.sum()) for counts in below) / (2 * len(positives) * len(negatives))
 
 
 def score_of(scoring: Scoring, truth: Tensor, scores: Tensor, shares: Tensor) -> float:

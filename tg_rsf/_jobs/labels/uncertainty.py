@@ -10,7 +10,6 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from ..._checks.tensors import to_array
-from ..._problem.reach import nearest_source
 from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
@@ -28,13 +27,13 @@ from .scores import balanced, converging, spreads
 
 def uncertain_nodes(classifier: Classifier, confidence: float) -> Tensor:
     """Flag the nodes whose best score fails to beat some other by more than the noise."""
-    seeds, variant, topology = classifier.seeds, classifier.variant, classifier.graph._topology
+    seeds, variant = classifier.seeds, classifier.variant
     is_linear = spreads(classifier.smoothing) and not (variant.leave_one_out or variant.keep_labels)
     if is_linear:
         require_spread(classifier.options)
     if not len(seeds) or seeds.size(1) < 2:
         return torch.zeros(len(seeds), dtype=torch.bool, device=seeds.device)
-    nearest, hops = nearest_source(topology, to_array((seeds > 0).any(dim=1)))
+    nearest, hops = classifier.reach()
     measure = _noise_of_forests if is_linear else _noise_of_repeats
     scores, noise = measure(classifier.widened(), classifier.options_to_reach(hops), confidence)
 
