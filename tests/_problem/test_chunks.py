@@ -44,6 +44,8 @@ def test_chunks_as_people_read_them(tmp_path):
     pd.DataFrame({"u": index[0], "v": index[1], "w": weight}).to_csv(tmp_path / "edges.csv")
     with pd.read_csv(tmp_path / "edges.csv", chunksize=64) as frames:
         parts = [(frame[["u", "v"]].T, frame["w"]) for frame in frames]
+    header = pd.read_csv(tmp_path / "edges.csv", nrows=0)
+    parts.append((header[["u", "v"]].T, header["w"]))
     with h5py.File(tmp_path / "edges.h5", "w") as file:
         file["ids"], file["weights"] = index.astype(">u2"), weight
         for form in parts, [(file["ids"], file["weights"])], [[index.tolist(), weight[:, None]]]:
@@ -65,6 +67,7 @@ PAIR = np.array([[0, 1, 2], [1, 0, 2]])
         ([(PAIR, np.ones(3)), PAIR], "all or none"),
         ([PAIR, PAIR + 1], r"'chunks' holds the id 3 at \[0, 5\]"),
         ([PAIR - 1], "negative id"),
+        ([PAIR, (PAIR, np.array(["1", "2", "1,500"], object))], "Chunk 1 .* thousands separator"),
         ([PAIR / 2], "whole numbers"),
         ([(PAIR, -np.ones(3))], "'chunks' holds -1.0"),
         ([PAIR, [[2], [1]]], r"'chunks' is not symmetric: 1 edges .* 2 -> 1"),

@@ -26,8 +26,19 @@ _EDGES_AT_ONCE = 1 << 16
 _FORM = "Each chunk is a [2, e] array, or a pair of that and its e weights."
 
 
-def _sliceable(value: Any, name: str) -> Any:
-    return value if is_sliced(value) else as_tensor(value, name)
+def _sliceable(value: Any, name: str, number: int) -> Any:
+    if is_sliced(value):
+        return value
+    # pandas gives no dtype to the columns of a file that has only a header.
+    if 0 in getattr(value, "shape", ()):
+        return np.empty(value.shape)
+    try:
+        return as_tensor(value, name)
+    except TypeError as error:
+        raise TypeError(
+            f"Chunk {number} of '{name}' holds something other than real numbers. If it was read "
+            f"from text, look for a second header, a word or a thousands separator. {_FORM}"
+        ) from error
 
 
 def _pieces(chunks: Any, name: str) -> Iterator[tuple[Tensor, Tensor | None]]:
@@ -40,11 +51,12 @@ def _pieces(chunks: Any, name: str) -> Iterator[tuple[Tensor, Tensor | None]]:
     for number, chunk in enumerate(chunks):
         is_pair = isinstance(chunk, tuple | list) and len(chunk) == 2 and np.ndim(chunk[0]) == 2
         ids, weights = chunk if is_pair else (chunk, None)
-        ids = _sliceable(ids, name)
+        ids = _sliceable(ids, name, number)
         if len(ids.shape) != 2 or ids.shape[0] != 2:
             hint = " Transpose it, as in 'frame.to_numpy().T'." * (tuple(ids.shape[1:]) == (2,))
             raise ValueError(f"Chunk {number} of '{name}' has shape {[*ids.shape]}. {_FORM}{hint}")
-        count, weights = ids.shape[1], None if weights is None else _sliceable(weights, name)
+        count = ids.shape[1]
+        weights = None if weights is None else _sliceable(weights, name, number)
         if weights is not None and tuple(weights.shape) not in ((count,), (count, 1)):
             raise ValueError(
                 f"Chunk {number} of '{name}' has {count} edges, but weights of shape "
