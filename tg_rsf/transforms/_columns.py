@@ -7,8 +7,10 @@ from .._jobs.precompute import would_be_copied
 from ._transform import View
 
 
-def graph_for_columns(view: Any, attr: str, directed: bool | None, *strengths: Any) -> Graph | None:
-    """Return the view's graph if the attribute is best propagated by `map_columns`.
+def inputs_by_columns(
+    view: Any, attr: str, directed: bool | None, *strengths: Any
+) -> tuple[Any, Graph] | None:
+    """Return the attribute as it is, and the graph, if they are best given to `map_columns`.
 
     Several types of node are stacked, which is a copy in any case, and a gradient needs all of x.
     """
@@ -17,4 +19,4 @@ def graph_for_columns(view: Any, attr: str, directed: bool | None, *strengths: A
     parameters = view.edge_index, view.edge_weight, *strengths
     if any(getattr(parameter, "requires_grad", False) for parameter in parameters):
         return None
-    return snapshot(view.edge_index, view.edge_weight, len(x), directed)
+    return x, snapshot(view.edge_index, view.edge_weight, len(x), directed)

@@ -8,7 +8,7 @@ from .._checks.options import check_flag
 from .._jobs.diffusion import check_hops_or_time, diffuse
 from .._jobs.precompute import map_columns
 from .._runtime.docstrings import shares_arguments
-from ._columns import graph_for_columns
+from ._columns import inputs_by_columns
 from ._hetero_view import open_view
 from ._propagate import RSFPropagate
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
@@ -64,8 +64,8 @@ class Diffuse(Transform):
         names = "hops", "t", "add_self_loops", "directed", "progress"
         options, stem = {name: getattr(self, name) for name in names}, self.out or self.attr
         with open_view(self, data, self.attr) as view:
-            if graph := graph_for_columns(view, self.attr, self.directed):
-                out = map_columns(partial(diffuse, **options), view.read(self.attr, "attr"), graph)
+            if inputs := inputs_by_columns(view, self.attr, self.directed):
+                out = map_columns(partial(diffuse, **options), *inputs)
             else:
                 x = view.features(self.attr).x
                 out = diffuse(x, view.edge_index, view.edge_weight, **options)

@@ -13,7 +13,7 @@ from .._jobs.smoothing import propagate, smooth
 from .._runtime.docstrings import shares_arguments
 from .._torch.slot import GraphSlot
 from .._torch.smoothing import Smoothing, choose_smoothing
-from ._columns import graph_for_columns
+from ._columns import inputs_by_columns
 from ._hetero_view import open_view
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
 
@@ -93,11 +93,10 @@ class RSFPropagate(Transform):
         options, smoothings = self._options(), self._smoothings()
         with open_view(self, data, self.attr) as view:
             strengths = (smoothing.value for smoothing in smoothings.values())
-            if prepared := graph_for_columns(view, self.attr, options.directed, *strengths):
-                x = view.read(self.attr, "attr")
+            if inputs := inputs_by_columns(view, self.attr, options.directed, *strengths):
                 for key, smoothing in smoothings.items():
-                    arguments = prepared, None, smoothing, options.with_fixed_seed()
-                    view.write(key, map_columns(propagate, x, *arguments))
+                    arguments = *inputs, None, smoothing, options.with_fixed_seed()
+                    view.write(key, map_columns(propagate, *arguments))
                 return data
             features = view.features(self.attr)
             graph, weight = view.edge_index, view.edge_weight
