@@ -141,6 +141,15 @@ MOST_COLUMNS_READ_AT_ONCE = 256
 LEAST_BYTES_BY_COLUMNS, BLOCKS_OF_COLUMNS, LEAST_COLUMNS_AT_ONCE = 8 << 20, 8, 16
 # An entry of a neighbourhood takes this much, and as long as this many values of a product.
 BYTES_PER_NEARBY_ENTRY, VALUES_PER_NEARBY_ENTRY = 128, 1000
+# Rows from random walks aim at the error that the estimator usually leaves on a large graph.
+ERROR_OF_WALKS = 0.002
+# A residual this large for each edge is cheaper to push than to sample.
+LEAST_PUSH_BEFORE_WALKS = 1e-6
+# Two trials of this many walks tell a row's variance. Before them, it is taken to be this much for
+# each step of a walk.
+WALKS_OF_A_TRIAL, USUAL_VARIANCE_OF_WALKS = 2000, 0.08
+# For walks of length k, a row's solve takes as long as √k steps for each so many entries.
+ENTRIES_PER_STEP_OF_A_WALK = 50
 
 # --- GPUs -------------------------------------------------------------------------------------
 

@@ -72,8 +72,7 @@ def test_the_peak_is_within_memory(tmp_path, kind, size, options, nodes):
 
     def job(memory):
         files = {"x": tmp_path / "x.npy", "out": tmp_path / "z.npy"}
-        graph = Graph.load(folder)
-        return precompute(**files, edge_index=graph, nodes=nodes, memory=memory, seed=0, **options)
+        return precompute(**files, edge_index=folder, nodes=nodes, memory=memory, seed=0, **options)
 
     is_exact = "t" in options or "hops" in options
     function = tg_rsf.diffuse if is_exact else tg_rsf.smooth
@@ -84,6 +83,20 @@ def test_the_peak_is_within_memory(tmp_path, kind, size, options, nodes):
         result, peak = traced(job, memory)
         assert peak <= memory
         assert relative_error(torch.tensor(result), truth[nodes or slice(None)]) < 0.02
+
+
+def test_the_peak_of_walks_is_within_memory(tmp_path, monkeypatch, threads):
+    monkeypatch.setattr(tuning, "ENTRIES_PER_STEP_OF_A_WALK", 1e-9)
+    monkeypatch.setattr(tuning, "ERROR_OF_WALKS", 0.02)
+    monkeypatch.setattr(tuning, "LEAST_PUSH_BEFORE_WALKS", 1e-4)
+    threads(2)
+    folder, x = saved("weighted", 20_000, tmp_path), gaussian(20_000, 40)
+
+    def job(memory):
+        return precompute(x, folder, alpha=0.1, nodes=range(20), memory=memory)
+
+    for memory in (least := least_named(job)), 2 * least:
+        assert traced(job, memory)[1] <= memory
 
 
 @pytest.mark.parametrize("form", ["edge list", "SciPy"])

@@ -1,6 +1,7 @@
 """`precompute`: check the arguments, share out the memory, and run the passes."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from ..._checks.files import check_memory
 from ..._checks.nodes import check_nodes
 from ..._checks.options import check_flag, check_reachable
 from ..._graph import Graph, GraphLike
+from ..._problem.cache import GraphCache
 from ..._problem.topology import Topology
 from ..._runtime import tuning
 from ..._runtime.arrays import DOUBLE, SINGLE
@@ -17,7 +19,8 @@ from ..._runtime.docstrings import shares_arguments
 from ..._runtime.executor import Executor, run_job
 from ..._runtime.files import scratch_folder
 from ..._runtime.memory import Budget
-from ..._solve.footprint import Method, least_memory
+from ..._solve.footprint import Extras, Method, least_memory, setup_bytes
+from ..._solve.request import problem_on
 from ..._torch.options import Options, check_options
 from ..._torch.smoothing import Smoothing, choose_smoothing
 from ..diffusion import check_hops_or_time, check_normalisable
@@ -26,9 +29,10 @@ from .arrays import Features
 from .graph import bytes_to_build, topology_within
 from .maps import DiffusionMaps, SmoothingMap
 from .neighbourhoods import rows_of_powers
-from .passes import Work, apply_maps, apply_sparse_rows
+from .passes import Work, apply_maps, apply_sparse_rows, apply_walks
 from .progress import JobProgress
 from .results import Destinations
+from .walks import Walks
 
 # A q for each node is held in double precision, and once more as the key of its set-up.
 _BYTES_PER_OWN_Q = 16
@@ -53,7 +57,7 @@ class Amounts(NamedTuple):
 @torch.compiler.disable
 def precompute(
     x: Any,
-    edge_index: GraphLike,
+    edge_index: GraphLike | str | PathLike[str],
     edge_weight: Tensor | None = None,
     *,
     alpha: float | Sequence[float] | None = None,
@@ -78,8 +82,8 @@ def precompute(
     Args:
         x: All that `smooth` takes; the path of a `.npy` file; or an array that is read by slices,
             such as a memmap, or a Zarr or HDF5 array.
-        edge_index: As for `smooth`. A `Graph` from `Graph.from_chunks` or `Graph.load` takes the
-            least memory.
+        edge_index: As for `smooth`, or the path of a saved graph. That, or a `Graph` mapped from
+            one, takes the least memory.
         alpha: APPNP's teleport probability, as for `smooth`, or a list of several.
         q: The diagonal of Q, as for `smooth`, or a list of several.
         hops: The power of the normalised adjacency, as for `diffuse`, or a list of several, which
@@ -131,6 +135,8 @@ def precompute(
     for smoothing in amounts.smoothings:
         smoothing.strength(size)
 
+    if isinstance(edge_index, str | PathLike):
+        edge_index = Graph.load(edge_index)
     graph = edge_index if isinstance(edge_index, Graph) else None
     is_directed = graph.directed if graph else bool(options.directed)
     least = least_memory(size, amounts.method, is_directed)
@@ -190,16 +196,33 @@ def _check_amounts(alpha: Any, q: Any, hops: Any, t: Any, add_self_loops: Any, t
 def _run(
     amounts: Amounts, topology: Topology, options: Options, budget: Budget, work: Work
 ) -> None:
-    executor = work.executor
     for place in work.progress.in_parts(range(len(amounts.smoothings))):
-        strength = amounts.smoothings[place].strength(topology.num_nodes)
-        settings = options.accuracy, int(options.seed_bits()), budget, executor
-        apply_maps(SmoothingMap(place, topology, strength, *settings), work)
+        # A cache of its own lets go of this set-up before the next one takes its memory.
+        _smooth(place, amounts.smoothings[place], GraphCache(topology), options, budget, work)
     if not amounts.smoothings:
         check_normalisable(topology, amounts.add_self_loops)
         if not _hop_through_neighbourhoods(amounts, topology, budget, work):
             kinds = amounts.hops, amounts.times, amounts.add_self_loops
             apply_maps(DiffusionMaps(topology, *kinds, budget), work)
+
+
+def _smooth(
+    place: int,
+    smoothing: Smoothing,
+    graph: GraphCache,
+    options: Options,
+    budget: Budget,
+    work: Work,
+) -> None:
+    strength, seed = smoothing.strength(graph.topology.num_nodes), int(options.seed_bits())
+    if work.nodes is not None and work.has_few_nodes and not options.solver:
+        room = budget.left - setup_bytes(graph.topology, "estimator", Extras(False, False))
+        walks = Walks(problem_on(graph, strength).setup, work.nodes, seed, room, work.executor)
+        if walks.are_cheaper():
+            apply_walks(walks, work.results[place], work)
+            return
+    settings = options.accuracy, seed, budget, work.executor
+    apply_maps(SmoothingMap(place, graph, strength, *settings), work)
 
 
 def _hop_through_neighbourhoods(

@@ -45,16 +45,15 @@ class SmoothingMap:
     def __init__(
         self,
         place: int,
-        topology: Topology,
+        graph: GraphCache,
         strength: Strength,
         accuracy: Accuracy,
         seed: int,
         budget: Budget,
         executor: Executor,
     ) -> None:
-        # A cache of its own lets go of this set-up before the next one takes its memory.
-        self._prepared = prepare(GraphCache(topology), strength, accuracy, memory=budget)
-        self._place, self._topology, self._seed = place, topology, seed
+        self._prepared = prepare(graph, strength, accuracy, memory=budget)
+        self._place, self._topology, self._seed = place, graph.topology, seed
         try:
             method = self._prepared.method(executor)
             self._trees = method.num_trees(seed, executor) if isinstance(method, Estimator) else 0

@@ -13,6 +13,7 @@ from .arrays import Features
 from .maps import Columns, Maps
 from .progress import JobProgress
 from .results import Result
+from .walks import Walks
 
 
 class Work(NamedTuple):
@@ -24,6 +25,11 @@ class Work(NamedTuple):
     dtype: DType
     executor: Executor
     progress: JobProgress
+
+    @property
+    def has_few_nodes(self) -> bool:
+        """Whether rows are cheaper than columns. A node's row of a map costs about one column."""
+        return self.nodes is not None and 2 * self.nodes.size <= self.x.num_columns
 
     def blocks(self, count: int, width: int) -> Iterator[slice]:
         """Cut a range into blocks, each of which gets its part of the progress bar."""
@@ -37,9 +43,14 @@ class Work(NamedTuple):
 
 
 def apply_maps(maps: Maps, work: Work) -> None:
-    """Fill the maps' results. A node's row of a map costs as much as a column of x."""
-    few = work.nodes is not None and 2 * work.nodes.size <= work.x.num_columns
-    (_by_rows if few and maps.has_exact_transpose else _by_columns)(maps, work)
+    """Fill the maps' results."""
+    (_by_rows if work.has_few_nodes and maps.has_exact_transpose else _by_columns)(maps, work)
+
+
+def apply_walks(walks: Walks, result: Result, work: Work) -> None:
+    assert work.nodes is not None
+    for part in work.blocks(work.nodes.size, walks.rows_at_once(work.dtype)):
+        _store_sums(walks.rows(part, work.dtype), part, result, work)
 
 
 def _by_columns(maps: Maps, work: Work) -> None:
@@ -57,10 +68,13 @@ def _by_rows(maps: Maps, work: Work) -> None:
         outcomes = maps.apply(Columns(units, 1.0), work.executor, transposed=True)
         del units
         for place, weights in outcomes:
-            for columns in work.column_blocks():
-                sums = _weighted_sums(weights, columns, work)
-                work.results[place].store_rows(part, columns, sums)
+            _store_sums(weights, part, work.results[place], work)
             del weights
+
+
+def _store_sums(weights: Array, rows: slice, result: Result, work: Work) -> None:
+    for columns in work.column_blocks():
+        result.store_rows(rows, columns, _weighted_sums(weights, columns, work))
 
 
 def _unit_columns(nodes: Array, num_nodes: int, dtype: DType) -> Array:
