@@ -334,8 +334,10 @@ TOL_BEFORE_SWEEPS = 1e-3
 MOST_SWEEPS = 3000
 # Down to this tolerance, float32 can hold the solver's input and result.
 LEAST_TOL_IN_SINGLE = 1e-6
-# For a pair, these balance the push and the walks at a median error of 2% on citation graphs.
-PAIR_EPS, PAIR_WALKS = 1e-4, 256
+# For a pair, these balance the push and the walks at a median error of 3% on citation graphs.
+PAIR_EPS, PAIR_WALKS = 3e-4, 256
+# Above this mean degree, scores are spread more thinly, and eps falls as its square, to a floor.
+PAIR_SPARSE_DEGREE, LEAST_PAIR_EPS = 4, 2e-5
 # The push then visits about this many entries over alpha * eps.
 PAIR_PUSH_WORK = 0.05
 # After this many steps over alpha, all but a millionth of the walks have stopped.

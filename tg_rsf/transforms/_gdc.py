@@ -95,8 +95,8 @@ class SparseGDC(BaseTransform):
         options = check_gdc(*(getattr(self, name) for name in _ARGUMENTS))
         graph = snapshot(data.edge_index, weight, data.num_nodes, directed=True)
         matrix = rewire(graph._topology, options, self.progress)
-        data.edge_attr = torch.from_numpy(matrix.data).to(device, weight_dtype(weight))
-        indptr, targets = matrix.indptr, matrix.indices
+        data.edge_attr = torch.from_numpy(matrix.weights).to(device, weight_dtype(weight))
+        indptr, targets = matrix.indptr.astype(np.int64), matrix.indices
         # The new edges are the peak of the memory, so all else goes first.
         del graph, matrix
         index = np.empty((2, targets.size), np.int64)
@@ -108,7 +108,7 @@ class SparseGDC(BaseTransform):
             data.edge_weight, keys = data.edge_attr.clone(), [*keys, "edge_weight"]
         if isinstance(data, Batch) and "ptr" in data:
             # `to_data_list` splits by these tables. The caller's batch shares them, so we copy.
-            slices = torch.from_numpy(indptr).long()[data.ptr.cpu()]
+            slices = torch.from_numpy(indptr)[data.ptr.cpu()]
             data._slice_dict = data._slice_dict | dict.fromkeys([*keys, "edge_index"], slices)
             data._inc_dict = data._inc_dict | dict.fromkeys(keys, slices[1:] * 0)
         return data

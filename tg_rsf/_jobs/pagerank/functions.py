@@ -125,8 +125,8 @@ def pagerank(
       `top_k`, that total error is exactly what they lack to sum to 1.
 
     With `top_k` and no `eps`, it pushes on until at least 95% of each ranking is proven right,
-    apart from scores that are equal to within 1%. Where that would visit the whole graph, it solves
-    for the source instead, and a score may then be slightly too high.
+    apart from near ties. Where that would visit the whole graph, it solves for the source instead,
+    and a score may then be slightly too high. For many sources, an `eps` saves much time.
 
     For many calls, pass a `Graph`, which keeps what the first of them prepares.
 
@@ -149,8 +149,8 @@ def pagerank(
             before ranking. Above the default of 0, it favours less popular nodes.
         pairs: Return the scores of just these pairs of source and target, of shape `[2, P]`. A
             push from the target meets walks from the source, whose random numbers are fixed. A
-            score is then as likely too high as too low, typically by under 5% if it is above 1e-6.
-            A lower `eps` than 1e-4 is more exact.
+            score is then right on average, and typically within 5% if it is above 1e-6. The default
+            `eps` is 3e-4, and down to 2e-5 on denser graphs; a lower one is more exact.
         num_nodes: The number of nodes. By default, one more than the largest id.
 
     Returns:
@@ -172,10 +172,8 @@ def pagerank(
     count = 0 if top_k is None else check_integer(top_k, "top_k", 1, MAX_NODES)
     given = None if eps is None else checks.check_eps(eps)
     power = check_real(degree_power, "degree_power", -3, 3)
-    graph, dtype = (
-        snapshot(edge_index, edge_weight, num_nodes, directed),
-        weight_dtype(edge_index, edge_weight),
-    )
+    graph = snapshot(edge_index, edge_weight, num_nodes, directed)
+    dtype = weight_dtype(edge_index, edge_weight)
     cache, topology, size = graph._cache, graph._topology, graph.num_nodes
     stored = np.float64 if dtype == torch.float64 else np.float32
 
@@ -184,9 +182,7 @@ def pagerank(
             sources=sources, top_k=top_k, candidates=candidates, exclude=exclude
         )
         index = check_pairs(pairs, "pairs", size)
-        return index, pair_scores(
-            cache, index[0], index[1], alpha, given or tuning.PAIR_EPS, executor
-        )
+        return index, pair_scores(cache, index, alpha, given, executor)
 
     def score_rows(executor: Executor) -> tuple[Array, Array]:
         names, queries = _queries(topology, sources, exclude)
@@ -248,10 +244,8 @@ def pagerank_scores(
         >>> tg_rsf.pagerank_scores(chain, alpha=0.5, directed=True)
         tensor([0.2353, 0.3529, 0.4118])
     """
-    alpha, shown = (
-        check_real(check_alpha(alpha), "alpha", MIN_MAGNITUDE, 2),
-        check_flag(progress, "progress"),
-    )
+    alpha = check_real(check_alpha(alpha), "alpha", MIN_MAGNITUDE, 2)
+    shown = check_flag(progress, "progress")
     tol = check_real(tol, "tol", least_tol(torch.float64), 1, closed=True)
     dtype = weight_dtype(edge_index, edge_weight, restart)
     dtype = dtype if tol >= least_tol(dtype) else torch.float64

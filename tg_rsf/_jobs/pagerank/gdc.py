@@ -4,12 +4,11 @@ import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.sparse import csr_array, triu
 
 from ..._problem import csr
 from ..._problem.topology import Topology
 from ..._runtime import tuning
-from ..._runtime.arrays import Array
+from ..._runtime.arrays import Array, Csr
 from ..._runtime.executor import Executor, run_job
 from . import unnormalised
 from .checks import check_invertible, require_room_for_edges
@@ -28,15 +27,17 @@ from .push import (
 )
 
 # Weights in float32 that were computed for each direction differ by less than this share.
-_SYMMETRY_TOLERANCE = 1e-5
+_SYMMETRY_RTOL = 1e-5
 _KEEP_FEWER = "Keep fewer in 'sparsification_kwargs'."
 
 
-def rewire(topology: Topology, options: GdcOptions, progress: bool) -> csr_array:
+def rewire(topology: Topology, options: GdcOptions, progress: bool) -> Csr:
     """Return the new adjacency matrix, with the sources as sorted rows in the user's order."""
 
-    def job(executor: Executor) -> csr_array:
-        matrix = _adjacency(_diffuse(topology, options, executor), topology.rank, options.by_column)
+    def job(executor: Executor) -> Csr:
+        matrix = _adjacency(
+            _diffuse(topology, options, executor), topology.order, options.by_column
+        )
         if _should_be_symmetric(topology, options):
             matrix = _symmetrised(matrix, int(options.keep.avg_degree * topology.num_nodes))
         _normalize(matrix, options.normalization_out)
@@ -113,7 +114,7 @@ def _pusher(topology: Topology, loops: Array, options: GdcOptions) -> Pusher:
     if normalization == "sym" and (unreached := (leaving + loops == 0)[incoming.indices]).any():
         # PyG's D^-½ is zero where the degree is, which removes the edges out of such a node.
         weights = np.where(unreached, 0.0, csr.with_weights(incoming).weights)
-        copy = csr.Csr(incoming.indptr.copy(), incoming.indices.copy(), weights)
+        copy = Csr(incoming.indptr.copy(), incoming.indices.copy(), weights)
         incoming = csr.strip_loops(copy)[0]
     matrix = incoming if by_column else csr.transpose(incoming, topology.num_nodes)
     exponent = 0.5 if normalization == "sym" else float(by_column == (normalization == "row"))
@@ -121,9 +122,9 @@ def _pusher(topology: Topology, loops: Array, options: GdcOptions) -> Pusher:
 
 
 def _filtered(rows: Rows, keep: Array) -> Rows:
-    before = np.concatenate([[0], keep.cumsum()])
-    lengths = np.diff(before[rows.lengths.cumsum()], prepend=0)
-    return Rows(lengths, rows.columns[keep], rows.values[keep])
+    kept, ends = np.flatnonzero(keep), rows.lengths.cumsum()
+    lengths = kept.searchsorted(ends) - kept.searchsorted(ends - rows.lengths)
+    return Rows(lengths, rows.columns[kept], rows.values[kept])
 
 
 def _trim(pieces: list[Rows], count: int) -> float:
@@ -152,16 +153,13 @@ def _keep_largest(pieces: Iterable[Rows], count: int, selection: Selection) -> l
     return kept
 
 
-def _adjacency(rows: Rows, rank: Array, by_column: bool) -> csr_array:
+def _adjacency(rows: Rows, ids: Array, by_column: bool) -> Csr:
     """Put the pushed rows or columns into the user's order. Each copy frees the one before."""
-    kind = np.int32 if rows.values.size < 2**31 else np.int64
-    indptr = np.concatenate([[0], rows.lengths.cumsum()]).astype(kind)
-    matrix = csr_array((rows.values, rows.columns.view(np.int32), indptr), (rank.size, rank.size))
+    matrix = csr.group_by_row(rows.columns, ids.repeat(rows.lengths), rows.values, ids.size)
     del rows
-    matrix = matrix[rank.view(np.int32)]
-    if by_column:
-        return matrix.T.tocsr()
-    matrix.sort_indices()
+    # A transposition sorts each row.
+    for _ in range(1 + by_column):
+        matrix = csr.transpose(matrix, ids.size)
     return matrix
 
 
@@ -169,32 +167,38 @@ def _should_be_symmetric(topology: Topology, options: GdcOptions) -> bool:
     """Whether the exact result is symmetric. The pushes from an edge's two ends differ a little."""
     if options.keep.k or not {options.normalization_in, options.normalization_out} <= {"sym", None}:
         return False
-    matrix = csr.to_scipy(topology.matrix).copy()
-    return not (abs(matrix - matrix.T) > _SYMMETRY_TOLERANCE * matrix).nnz
+    # Rows are compared in sorted form, which the topology's order of nodes need not keep.
+    mirror = csr.transpose(topology.matrix, topology.num_nodes)
+    _, faults = csr.symmetrise(csr.transpose(mirror, topology.num_nodes), mirror, _SYMMETRY_RTOL)
+    return not (faults.one_way or faults.unequal)
 
 
-def _symmetrised(matrix: csr_array, most: int) -> csr_array:
-    """Give both directions the larger value, as both are too low, in at `most` entries unless 0."""
-    upper = triu(matrix.maximum(matrix.T), format="coo")
-    counts = 2 - (upper.row == upper.col)
-    if most and counts.sum() > most:
-        order = np.argsort(-upper.data, kind="stable")
-        upper.data[order[counts[order].cumsum() > most]] = 0.0
-    # The result of `maximum` holds no zeros.
-    matrix = csr_array(upper.maximum(upper.T))
-    matrix.sort_indices()
-    return matrix
+def _symmetrised(matrix: Csr, most: int) -> Csr:
+    """Give both directions of an edge their mean, and keep at `most` entries unless that is 0."""
+    size = matrix.indptr.size - 1
+    matrix, _ = csr.symmetrise(matrix, csr.transpose(matrix, size), np.inf)
+    if not 0 < most < matrix.indices.size:
+        return matrix
+    sources = csr.row_of_entries(matrix)
+    upper = np.flatnonzero(sources <= matrix.indices)
+    upper = upper[np.argsort(-matrix.weights[upper], kind="stable")]
+    counts = 1 + (sources[upper] < matrix.indices[upper])
+    matrix.weights[upper[counts.cumsum() > most]] = 0.0
+    kept = (matrix.weights > 0) & (csr.transpose(matrix, size).weights > 0)
+    return csr.group_by_row(sources[kept], matrix.indices[kept], matrix.weights[kept], size)
 
 
-def _normalize(matrix: csr_array, normalization: str | None) -> None:
+def _normalize(matrix: Csr, normalization: str | None) -> None:
     """Normalise in place, as `GDC.transition_matrix` does."""
     if normalization is None:
         return
-    ones = np.ones(matrix.shape[0])
-    degree = matrix @ ones if normalization == "row" else ones @ matrix
+    _, targets, weights = matrix
+    ends = csr.row_of_entries(matrix) if normalization == "row" else targets
+    degree = np.bincount(ends, weights, matrix.indptr.size - 1)
     power = -0.5 if normalization == "sym" else -1.0
-    factor = np.power(degree, power, out=np.zeros_like(ones), where=degree > 0)
-    of_source = 1.0 if normalization == "col" else factor.repeat(np.diff(matrix.indptr))
-    # The product of the two factors is the same for both directions of an edge.
-    of_source *= 1.0 if normalization == "row" else factor[matrix.indices]
-    matrix.data *= of_source
+    factor = np.power(degree, power, out=np.zeros(degree.size), where=degree > 0)
+    of_entries = factor[ends]
+    if normalization == "sym":
+        # The product of the two factors is the same for both directions of an edge.
+        of_entries *= factor[csr.row_of_entries(matrix)]
+    weights *= of_entries

@@ -17,14 +17,16 @@ from .solve import columns_at_once, reversed_graph, solve, work_of_a_solve
 
 
 def pair_scores(
-    graph: GraphCache, sources: Array, targets: Array, alpha: float, eps: float, executor: Executor
+    graph: GraphCache, pairs: Array, alpha: float, eps: float | None, executor: Executor
 ) -> Array:
     """Return each pair's score. Sources are solved for where that is cheaper than their pairs."""
-    topology, scores = graph.topology, np.empty(sources.size)
+    topology, (sources, targets), scores = graph.topology, pairs, np.empty(pairs.shape[1])
+    density = topology.num_entries / max(topology.num_nodes, 1) / tuning.PAIR_SPARSE_DEGREE
+    eps = eps or max(tuning.PAIR_EPS / max(density, 1) ** 2, tuning.LEAST_PAIR_EPS)
     _, of_pair, counts = np.unique(sources, return_inverse=True, return_counts=True)
     # A push ends up with about this much work, and each walk takes 1 / alpha steps.
     each = (tuning.PAIR_PUSH_WORK / eps + tuning.PAIR_WALKS) / alpha
-    # The walks' weights would need more steps than a push between two checks for Ctrl-C.
+    # A pair is one call to a kernel, so Ctrl-C would have to wait for a longer one.
     too_long = each > tuning.MOST_WORK_OF_A_PAIR
     solves = too_long | (counts * each > work_of_a_solve(topology, alpha))[of_pair]
     scores[solves] = _by_solves(graph, sources[solves], targets[solves], alpha, eps, executor)
@@ -89,10 +91,8 @@ def _from_both_ends(
     def score(first: int) -> None:
         some = scores[first : first + step]
         with pusher.scratch() as scratch:
-            backward, walks = (
-                (pusher.walk, scratch, queries, ranking),
-                (forward, worth, walkers, shares),
-            )
+            backward = pusher.walk, scratch, queries, ranking
+            walks = forward, worth, walkers, shares
             score_pairs(*backward, *walks, alpha, eps, sources, first, some)
         executor.progress.advance(some.size)
 
