@@ -110,11 +110,12 @@ def gains():
 
 
 def published():
-    rows = []
+    # The differences are tenths of a point, which ten splits cannot tell from noise.
+    rows, splits = [], range(harness.sized(50, 1))
     for name, theirs in PUBLISHED.items():
         label, links, y = largest_component(name)
         graph, found = tg_rsf.Graph(links), []
-        for split in SPLITS:
+        for split in splits:
             train, seen = labelled(y, 20, split), labelled(y, 50, split)
             result = tg_rsf.classify(y, graph, train, val_mask=seen & ~train, seed=split)
             both = fixed(y, graph, train, split), result.classes
@@ -122,7 +123,7 @@ def published():
         rows.append([label, theirs, *np.mean(found, axis=0).tolist()])
     rows.append(["*mean*", *np.mean([row[1:] for row in rows], axis=0).tolist()])
     harness.print_table(
-        f"Accuracy in percent with 20 labels a class and 30 for validation: means of {len(SPLITS)} "
+        f"Accuracy in percent with 20 labels a class and 30 for validation: means of {len(splits)} "
         "splits of the largest component",
         ["graph", "Shchur et al. 2018", "the layer's defaults", "`classify`"],
         [[*row[:3], harness.loss_below(row[1], row[3])] for row in rows],

@@ -77,7 +77,7 @@ METRICS = {
 @pytest.mark.parametrize("scoring", METRICS)
 def test_the_scores_on_a_val_mask_are_scikit_learns(scoring):
     result = classify(ONE_HOT, EDGES, MASK, val_mask=VAL, scoring=scoring, tol=1e-10)
-    assert (result.evidence, result.num_scored, len(result.candidates)) == ("val_mask", 23, 10)
+    assert (result.evidence, result.num_scored, len(result.candidates)) == ("val_mask", 23, 20)
     for candidate, score in zip(result.candidates, result.scores, strict=True):
         rows = dense_scores(ONE_HOT * MASK[:, None], **candidate)[VAL]
         assert score == pytest.approx(METRICS[scoring](Y[VAL], rows / rows.sum(1, keepdim=True)))

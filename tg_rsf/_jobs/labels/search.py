@@ -114,17 +114,21 @@ class _LeftOut:
         return {False: torch.from_numpy(plain), True: torch.from_numpy(means)}
 
 
-def _usable_settings(classifier: Classifier) -> list[tuple[float, float]]:
-    """Return the pairs of alpha and sigma to try. Degrees over many decades rule out sigma = 0."""
-    if Candidate(tuning.PRIOR_ALPHA, 0.0, True).applied_to(classifier).is_in_solver_range():
-        return list(tuning.SEARCHED_SETTINGS)
-    return [(alpha, 0.5) for alpha in sorted({alpha for alpha, _ in tuning.SEARCHED_SETTINGS})]
+def _settings(classifier: Classifier, tries_all: bool) -> list[tuple[float, float]]:
+    """Return the pairs of alpha and sigma to try: the usual few, or all that their values form."""
+    alphas, sigmas = (sorted(set(values)) for values in zip(*tuning.SEARCHED_SETTINGS, strict=True))
+    if not Candidate(tuning.PRIOR_ALPHA, 0.0, True).applied_to(classifier).is_in_solver_range():
+        return [(alpha, 0.5) for alpha in alphas]
+    if tries_all:
+        return [(alpha, sigma) for sigma in sigmas for alpha in alphas]
+    return list(tuning.SEARCHED_SETTINGS)
 
 
 def search(classifier: Classifier, y: Any, val_mask: Any, scoring: Scoring) -> Search:
     """Score the candidates on `val_mask`, or without one on the labels themselves."""
     judge = _LeftOut(classifier) if val_mask is None else _Validation(classifier, y, val_mask)
-    count, scores, settings = len(judge.nodes), {}, _usable_settings(classifier)
+    # Validation needs no columns for folds, so twice the settings take no longer.
+    count, scores, settings = len(judge.nodes), {}, _settings(classifier, val_mask is not None)
     if not count or not classifier.seeds.any():
         best = min((Candidate(*setting, True) for setting in settings), key=Candidate.penalty)
         return Search(best, best.applied_to(classifier), {}, "prior", 0)
