@@ -11,6 +11,7 @@ import numpy as np
 
 from .._problem.kernels.elimination import scale_members
 from .._problem.system import System
+from .._runtime import tuning
 from .._runtime.arrays import Array, DType, Panel, Segments
 from .._runtime.ranges import cut_evenly
 from .kernels import steps, transfer
@@ -71,6 +72,12 @@ class SchurComplement:
     def matrix(self, dtype: DType) -> ScaledMatrix:
         rows = self.elimination.matrix_in(dtype)
         return ScaledMatrix(rows, self._locality, self.row_scale, self.rows.self_loop_prob)
+
+    @property
+    def is_nearly_bipartite(self) -> bool:
+        """Whether most edges lead to a fine node, so that a product already acts like a sweep."""
+        share = np.average(self.rows.self_loop_prob, weights=self.rows.diagonal)
+        return bool(share < tuning.LEAST_SHARE_OF_COARSE_EDGES)
 
     def absorbed_in_two(self) -> Array:
         """Return the chance that a walk from each coarse node ends within two steps."""

@@ -44,6 +44,37 @@ FORESTS_BESIDE_CHOSEN_STEPS = 4
 # A user who sets the steps may have set few, and then the forests carry more of the work.
 FORESTS_BESIDE_GIVEN_STEPS = 8
 
+# --- Sweeps ----------------------------------------------------------------------------------
+
+# On a smaller graph the passes are a small part of a call's time.
+LEAST_SIZE_TO_SWEEP = 30_000
+# Beside a polynomial on the reduced system, sweeps gain only on edges between coarse nodes. These
+# must have this share of its diagonal, which is at most a half, and zero on a grid or a tree.
+LEAST_SHARE_OF_COARSE_EDGES = 0.2
+# The sweeps after the forests on an undirected graph, which `benchmarks/fit_steps.py` fits again.
+SWEEPS = StepFit(1.6, 0.1)
+# The reduced system has its fine nodes first. Without that order a mesh needs this many more.
+SWEEPS_FACTOR_WITHOUT_REDUCTION = 1.4
+# Fewer sweeps would leave the jumps between the trees.
+LEAST_SWEEPS = 3
+# The relaxation factor is 2 / (1 + `SOR_GAP` √s). Young's best for a mesh is √2 in its place, and
+# graphs with triangles do better a little below that.
+SOR_GAP = 1.25
+# Once sweeps pass over this many nodes and entries in all, a probe looks whether the graph is an
+# expander. That needs fewer of them, and about this share of the over-relaxation.
+WORK_WORTH_A_PROBE, OVERRELAXATION_OF_EXPANDERS = 2_000_000, 0.55
+# The probe's random signs must fall to this times √s. A slow region of m nodes keeps 1 / √m of
+# them, and the forests' relative error there is about 1 / √(m s).
+SIGNS_LEFT_BY_SWEEPS = 0.03
+# The probe gives up once it lags by this factor behind the pace that would reach its goal.
+MOST_LAG_OF_A_PROBE = 4
+# Directed graphs bear little over-relaxation, and some bear none.
+DIRECTED_OMEGAS = (1.15, 1.0)
+# Along a path in the order of the rows it grows without limit, so a first sweep is held to this.
+MOST_OVERSHOOT = 2.0
+# Both sides together leave this times s of the error, as Jacobi's steps do on a directed cycle.
+LEFT_BY_DIRECTED_SWEEPS = 0.08
+
 # --- The choice of a route --------------------------------------------------------------------
 
 # On fewer nodes and entries, a graph that is used once would not repay the elimination of nodes.

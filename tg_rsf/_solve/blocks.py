@@ -70,6 +70,10 @@ class Blocks:
         by_columns = num_columns >= executor.size if factorised and not self._memory else roomy
         by_columns = by_columns and work >= tuning.ROWS_PER_THREAD // 4 and not operator.width
         self._workers = executor.size if by_columns else 1
+        if route is not None and route.preconditioner == "sweeps" and not by_columns:
+            # Nor can a sweep share out its rows, so threads take blocks of half a cache line too.
+            counts = range(min(executor.size, num_columns // (line // 2)), 1, -1)
+            self._workers = next((count for count in counts if self._fits(line // 2, count)), 1)
 
         widest = tuning.WIDEST_ROW_BYTES // dtype.itemsize
         widest = min(widest, route.block_width) if route else widest

@@ -23,12 +23,11 @@ def two_grid_cycle(
     smoothers = plan.presmooth, plan.postsmooth
     presmooth, postsmooth = smoothers[::-1] if operator.transposed else smoothers
     rhs, first, second = panels
-    source, gain = presmooth.improve(operator, backend, panels, None)
-    solution, residual = (second, first) if source is second else (first, second)
+    solution, source, gain, residual = first, rhs, 0.0, rhs
     if presmooth.num_products:
+        source, gain = presmooth.improve(operator, backend, panels, None)
+        solution, residual = (second, first) if source is second else (first, second)
         operator.residual(backend, residual, source, rhs, gain)
-    else:
-        residual = rhs
     forests.correct(operator, backend, Correction(solution, source, gain, residual))
     return postsmooth.improve(operator, backend, panels, solution)[0]
 
@@ -82,7 +81,10 @@ class Estimator:
         """Estimate from the seed's first few forests, or from those with the given `indices`."""
         route, plan, operator = self.route, self.plan, self.operator
         precision, trees = route.precision_for(x.dtype, peak), self.num_trees(seed, executor)
-        blocks = Blocks(operator, x, precision, 3, executor, route, num_trees=trees)
+        # Sweeps work in place, so only a residual after them needs a second iterate.
+        first = plan.postsmooth if operator.transposed else plan.presmooth
+        num_panels = 2 if route.preconditioner == "sweeps" and not first.num_products else 3
+        blocks = Blocks(operator, x, precision, num_panels, executor, route, num_trees=trees)
         indices = range(plan.num_forests) if indices is None else indices
         if executor.progress.total is None:
             executor.progress.total = len(blocks.columns) * (plan.num_products + len(indices))
@@ -90,6 +92,7 @@ class Estimator:
         forests = self.forests.forests(seed, indices, len(blocks.columns) > 1, executor)
 
         def job(block: Block) -> tuple[Panel, Any]:
-            return estimate_block(operator, block.backend, Iterates(*block.panels), plan, forests)
+            panels = Iterates(block.panels[0], block.panels[1], block.panels[-1])
+            return estimate_block(operator, block.backend, panels, plan, forests)
 
         return blocks.run(job), Stats(route, plan.num_products, len(indices))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .._linalg.conditioning import Summary
 from .._linalg.polynomial import Polynomial, accelerated_steps, plain_steps
 from .._linalg.preconditioner import Relaxation
+from .._linalg.sor import Sweeps
 from .._problem.options import EstimatorOptions
 from .._runtime import tuning
 from .._runtime.caller import warn
@@ -32,7 +33,10 @@ class Plan(NamedTuple):
 
     @property
     def num_products(self) -> int:
-        return self.presmooth.num_products + self.postsmooth.num_products
+        # The residual takes a product too. A polynomial makes up for that one, as its first step
+        # from zero takes none.
+        residual = isinstance(self.presmooth, Sweeps)
+        return self.presmooth.num_products + residual + self.postsmooth.num_products
 
 
 class Probes(NamedTuple):
@@ -41,11 +45,13 @@ class Probes(NamedTuple):
     `lambda_min` estimates the lowest eigenvalue that matters, of the reduced system if it is given
     `True`. `noise_after` is the most that a node keeps of random signs after some plain steps.
     `cycle` builds a multilevel cycle that costs less than the given steps a side, if there is one.
+    `sweeps` finds at most the given number of sweeps that suffice, on the reduced system or not.
     """
 
     lambda_min: Callable[[bool], float]
     noise_after: Callable[[int], float]
     cycle: Callable[[float], Relaxation | None] | None = None
+    sweeps: Callable[[bool, int], Sweeps | None] | None = None
 
 
 def may_reduce(summary: Summary) -> bool:
@@ -138,10 +144,7 @@ def make_plan(
     even = summary.is_even and not (reduced or negligible)
     lowest = 1.0 / summary.mean_walk if even else probes.lambda_min(reduced)
     needed = steps_needed(lowest, summary, options, reduced)
-    may_spread = summary.directed and not (options.steps or negligible or options.local)
-    is_large = summary.size >= tuning.LEAST_SIZE_TO_REDUCE
-    if may_spread and is_large and needed <= tuning.STEPS_WORTH_A_FACTOR:
-        needed = _where_noise_spreads(needed, lowest, probes)
+    centred = not (options.local or summary.has_known)
 
     smoother = None
     # Many steps that would still fall short are better spent on a factorisation too.
@@ -151,10 +154,19 @@ def make_plan(
         if smoother is None and options.steps is None and needed > tuning.MOST_CHOSEN_STEPS:
             raise WalksTooLongError
         reduced = reduced and smoother is None
+    if smoother is None and not (options.steps or negligible or options.local):
+        # A root's value is so noisy that the residual must be small before the forests see it.
+        sides = 1 if summary.directed else 2
+        may_sweep = is_final and by_root == summary.directed and needed <= tuning.MOST_CHOSEN_STEPS
+        if may_sweep and probes.sweeps and (sweeps := probes.sweeps(reduced, sides * int(needed))):
+            before = sweeps if summary.directed else _NO_STEPS
+            return Plan(num_forests, before, sweeps, by_root, centred, reduced)
+        is_large = summary.size >= tuning.LEAST_SIZE_TO_REDUCE
+        if summary.directed and is_large and needed <= tuning.STEPS_WORTH_A_FACTOR:
+            needed = _where_noise_spreads(needed, lowest, probes)
     if smoother is None:
         steps = options.steps or _capped(needed, summary, is_final)
         smoother = _polynomial(int(2 * steps if negligible else steps), lowest, summary, reduced)
     # Forests cannot carry a residual where q is zero, so there they go first.
     presmooth = _NO_STEPS if negligible else smoother
-    centred = not (options.local or summary.has_known)
     return Plan(num_forests, presmooth, smoother, by_root, centred, reduced)

@@ -17,6 +17,7 @@ from .._linalg.cycle import MultilevelCycle, make_cycle
 from .._linalg.polynomial import Polynomial
 from .._linalg.preconditioner import Relaxation
 from .._linalg.setup import Setup
+from .._linalg.sor import Sweeps
 from .._problem.options import Accuracy, EstimatorOptions, SolverOptions
 from .._runtime import tuning
 from .._runtime.arrays import DOUBLE, SINGLE, Array, DType
@@ -25,6 +26,7 @@ from .._sampling.wilson import WalksTooLongError, check_walks, draw_budget
 from .footprint import Extras, Method, affordable_extras, require_factor, setup_bytes
 from .plan import Plan, Probes, make_plan, may_reduce
 from .request import HOST, Request
+from .sweeping import choose_sweeps
 
 
 class Route(NamedTuple):
@@ -37,7 +39,7 @@ class Route(NamedTuple):
     """
 
     operator: Literal["Jacobi", "Schur", "Dirichlet"]
-    preconditioner: Literal["polynomial", "diagonal", "factor"]
+    preconditioner: Literal["polynomial", "sweeps", "diagonal", "factor"]
     precision: DType
     block_width: int
     device: str
@@ -117,7 +119,7 @@ def factorised_route(summary: Summary, solver: SolverOptions) -> Route:
 def _on_host(
     summary: Summary,
     reduced: bool,
-    preconditioner: Literal["polynomial", "diagonal", "factor"],
+    preconditioner: Literal["polynomial", "sweeps", "diagonal", "factor"],
     precision: DType,
     plan: Plan | None,
     solver: SolverOptions | None,
@@ -134,6 +136,8 @@ def _estimator_route(request: Request, extras: Extras, executor: Executor) -> Ro
     summary, plan = setup.summary, _plan(request, extras, executor)
     if isinstance(plan.postsmooth, MultilevelCycle):
         return _on_host(summary, False, "factor", DOUBLE, plan, None)
+    if isinstance(plan.postsmooth, Sweeps):
+        return _on_host(summary, plan.reduced, "sweeps", summary.estimator_precision, plan, None)
     route = _on_host(summary, plan.reduced, "polynomial", summary.estimator_precision, plan, None)
     if request.device == HOST or not _suits_a_device(setup, plan):
         return route
@@ -162,7 +166,11 @@ def _plan(request: Request, extras: Extras, executor: Executor) -> Plan:
         return make_cycle(setup, executor, most_steps)
 
     probes = Probes(
-        partial(setup.lambda_min_estimate, executor), partial(setup.noise_after, executor), cycle
+        partial(setup.lambda_min_estimate, executor),
+        partial(setup.noise_after, executor),
+        cycle,
+        # A GPU cannot take one row after another.
+        partial(choose_sweeps, setup, executor) if request.device == HOST else None,
     )
     return make_plan(setup.summary, options, probes, accuracy.solver is None, extras.reduction)
 

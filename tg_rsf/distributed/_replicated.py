@@ -70,7 +70,7 @@ def propagate(
     if not options.solver:
         route = run_job(prepared.method, topology.size).route
         # A factorisation is too large to send with each task, so there the workers plan alone.
-        if route.plan and route.preconditioner == "polynomial":
+        if route.plan and route.preconditioner != "factor":
             whole = replace(whole, route=route, forests=range(route.plan.num_forests))
 
     if topology.origin and all(job.client.run(saved.is_on_disk, topology.origin).values()):

@@ -1,0 +1,36 @@
+"""Decide whether sweeps take the place of a polynomial, and how many."""
+
+import math
+
+from .._linalg.setup import Setup
+from .._linalg.sor import Sweeps, directed_sweeps, sweeps_for_an_expander, sweeps_for_any_graph
+from .._runtime import tuning
+from .._runtime.executor import Executor
+
+
+def choose_sweeps(
+    setup: Setup, executor: Executor, reduced: bool, most: int, factor: float = 1.0
+) -> Sweeps | None:
+    """Return `factor` times the sweeps that the estimator needs, if those are at most `most`.
+
+    They all follow the forests, except on a directed graph, where they are taken on each side.
+    """
+    summary = setup.summary
+    if summary.size < tuning.LEAST_SIZE_TO_SWEEP or summary.has_negligible_q:
+        return None
+    if reduced and setup.schur.is_nearly_bipartite:
+        return None
+    # Sweeps pass over fine and coarse nodes alike, so the whole graph's eigenvalue sets their pace.
+    even = summary.is_even
+    lowest = 1.0 / summary.mean_walk if even else setup.lambda_min_estimate(executor, False)
+    precision = summary.estimator_precision
+    if summary.directed:
+        goal = (tuning.LEFT_BY_DIRECTED_SWEEPS * lowest) ** factor
+        return directed_sweeps(setup.operator(), precision, goal, most, executor)
+    for_order = 1.0 if reduced else tuning.SWEEPS_FACTOR_WITHOUT_REDUCTION
+    found = sweeps_for_any_graph(lowest, factor * for_order)
+    if found.num_products * summary.size >= tuning.WORK_WORTH_A_PROBE * factor:
+        goal = (tuning.SIGNS_LEFT_BY_SWEEPS * math.sqrt(lowest)) ** factor
+        operator = setup.operator(reduced=reduced)
+        found = sweeps_for_an_expander(operator, precision, goal, found, executor)
+    return found if found.num_products <= most else None
