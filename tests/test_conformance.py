@@ -4,6 +4,7 @@ import copy
 import inspect
 import pickle
 import re
+import tempfile
 from contextlib import ExitStack
 from functools import cache
 from unittest import mock
@@ -40,10 +41,14 @@ JOINING = ("nn.RSFHeteroPropagate", "transforms.RSFPropagate over several types"
 EXCEPTIONS = [
     (["directed edges"], ["resistance", REWIRING[0]], "resistance needs an undirected graph"),
     (["directed edges"], [REWIRING[1]], "it takes one-way edges unasked, as PyG's GDC does"),
-    (["NumPy", "SciPy", "NetworkX", "Graph"], REWIRING, "they replace the edges, as tensors"),
+    (
+        ["NumPy", "SciPy", "NetworkX", "Graph", "mapped Graph"],
+        REWIRING,
+        "they replace the edges, as tensors",
+    ),
     (["adj_t"], [REWIRING[1]], "it rewires ahead of ToSparseTensor, as PyG's GDC does"),
     (["NetworkX"], ["resistance"], "its result follows the order in which NetworkX lists edges"),
-    (["Graph"], JOINING, "a prepared graph cannot be joined to other relations"),
+    (["Graph", "mapped Graph"], JOINING, "a prepared graph cannot be joined to other relations"),
     (["second call"], [*REWIRING, JOINING[1]], "they have neither 'cached' nor a Graph"),
     (["second call"], ["resistance", "select_q"], "they work on other systems than the graph's"),
     (["second call"], ["classify"], "it tries more settings than a Graph keeps prepared"),
@@ -148,6 +153,12 @@ def as_scipy(edge_index, weight):
     return scipy.sparse.csr_array((weight.numpy(), tuple(edge_index.numpy())))
 
 
+def mapped(*edges):
+    """Its pages are read-only, so any write to its arrays would end the process."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        return tg_rsf.Graph.from_chunks([edges], num_nodes=len(PLAIN.y), path=folder)
+
+
 GRAPH_FORMS = {
     "EdgeIndex": lambda index, weight: (EdgeIndex(index), weight),
     "int32 and a column": lambda index, weight: (index.int(), weight[:, None]),
@@ -157,6 +168,7 @@ GRAPH_FORMS = {
     "SciPy": lambda *edges: (as_scipy(*edges), None),
     "NetworkX": lambda *edges: (nx.from_scipy_sparse_array(as_scipy(*edges)), None),
     "Graph": lambda *edges: (tg_rsf.Graph(*edges), None),
+    "mapped Graph": lambda *edges: (mapped(*edges), None),
 }
 
 

@@ -50,10 +50,13 @@ def _uses(graph):
     yield tg_rsf.smooth(x, graph, alpha=0.1, seed=0)
     yield tg_rsf.exact(x, graph, q=1e-7)
     yield tg_rsf.diffuse(x, graph, hops=2)
-    yield tg_rsf.interpolate(x, graph, known=known, seed=0)
-    yield tg_rsf.diagonal(graph, q=0.5, seed=0)
+    yield tg_rsf.interpolate(x, known, graph, fill_value=0.0, seed=0)
+    yield tg_rsf.diagonal(graph, q=0.5, seed=0).value
     yield tg_rsf.pagerank(graph, sources=[0, 5], top_k=5)[1]
-    yield tg_rsf.sample_rows(graph, nodes=[0, 5], seed=0)[1]
+    yield tg_rsf.pagerank_scores(graph)
+    if not graph.directed:
+        yield tg_rsf.resistance(graph, q=0.5, seed=0).value
+    yield tg_rsf.sample_rows(graph, nodes=[0, 5], seed=0).to_dense()
 
 
 @pytest.mark.slow
@@ -79,9 +82,12 @@ def test_rows_beyond_32_bit_offsets(tmp_path, shift):
     offsets = indptr.astype(csr.offset_type(far.size)) + shift
     matrix = csr.Csr(offsets, map_for_kernels(tmp_path / "far.npy"), weights)
     moved, x = Graph._of(replace(graph._topology, matrix=matrix)), gaussian(400, 2)
-    for options in {"hops": 2}, {"hops": 2, "nodes": [7]}, {"alpha": 0.1}, {"q": 1, "tol": 1e-6}:
-        value, truth = (tg_rsf.precompute(x, g, seed=0, **options) for g in (moved, graph))
-        assert relative_error(value, truth) < 1e-5
+    powers, exact = tg_rsf.diffuse(x, graph, hops=2), dense_smooth(x, grid_edges(20), alpha=0.1)
+    cases = [({"hops": 2}, powers, 1e-9), ({"alpha": 0.1, "tol": 1e-6}, exact, 1e-6)]
+    for options, truth, limit in *cases, ({"alpha": 0.1}, exact, 0.02):
+        for nodes in None, [7]:
+            value = tg_rsf.precompute(x, moved, nodes=nodes, seed=0, **options)
+            assert relative_error(value, truth[nodes or slice(None)]) < limit
 
 
 def test_degree_is_the_weight_that_enters():

@@ -69,7 +69,7 @@ def eliminate(whole: Csr, order: Array, rank: Array) -> Elimination:
     place = np.full(order.size, kernels.NOWHERE, np.uint32)
     place[copied] = np.arange(copied.size, dtype=np.uint32)
     matrix = csr.allocate(copied.size, indices.size, weights.size > 0)
-    fine_ends = np.empty_like(copied)
+    fine_ends = np.empty(copied.size, matrix.indptr.dtype)
     kernels.copy_rows(whole, copied, place, coarse.size, matrix, fine_ends)
 
     # A leaf joins the row of its one neighbour, which its first entry names.
