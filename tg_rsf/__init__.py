@@ -21,7 +21,7 @@ from ._jobs.smoothing import estimate, exact, smooth
 from ._label_accuracy import Classification
 from ._smoother import Smoother
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Classification",

@@ -69,7 +69,7 @@ class Goal:
             way_out = "Clamp the weights to fewer decades, or smooth less strongly"
             if self.options.max_iter:
                 way_out = "Raise 'max_iter'"
-            elif reached < 0.1:
+            elif reached < 0.03:
                 way_out = f"Raise 'tol' to {10 ** np.ceil(np.log10(3 * reached)):.0e}"
             bound = f"{reached / tol:.2g} times what 'tol' allows" if reached < 1 else "above 100%"
             raise ConvergenceError(
