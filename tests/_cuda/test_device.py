@@ -30,6 +30,8 @@ from tg_rsf.nn import RSFCorrectAndSmooth, RSFLabelPropagation, RSFPropagate
 EDGES, WEIGHT = random_graph(80, 200)
 X = gaussian(80, 5)
 
+pytestmark = pytest.mark.usefixtures("never_in_one_kernel")
+
 
 @pytest.fixture(params=["cpu", "cuda"])
 def device(request):

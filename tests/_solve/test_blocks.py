@@ -35,6 +35,7 @@ def test_the_ways_of_large_jobs_change_no_bit(
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuning, "LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr(tuning, "LARGEST_IN_ONE_KERNEL", 0)
         threads(1)
         expected = tg_rsf.smooth(x, *edges, alpha=0.2, seed=0, **options)
 

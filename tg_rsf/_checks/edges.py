@@ -137,6 +137,15 @@ def check_num_nodes(num_nodes: Any) -> int | None:
     return None if num_nodes is None else check_integer(num_nodes, "num_nodes", 0, MAX_NODES)
 
 
+def _extremes(ids: Array) -> tuple[int, int]:
+    if not ids.size:
+        return 0, -1
+    if ids.flags.carray:
+        # On a small graph this is several times faster. It would copy any other array.
+        return int(ids.item(ids.argmin())), int(ids.item(ids.argmax()))
+    return int(ids.min()), int(ids.max())
+
+
 def check_ids(ids: Array, name: str, num_nodes: int | None) -> int:
     """Check node ids, and return the number of nodes, which by default they imply."""
     if ids.dtype == bool:
@@ -144,9 +153,10 @@ def check_ids(ids: Array, name: str, num_nodes: int | None) -> int:
     if ids.dtype.kind == "f" and (bad := ~np.isfinite(ids) | (ids != np.floor(ids))).any():
         hint = _TWO_BY_TWO if ids.shape == (2, 2) else ""
         raise ValueError(f"'{name}' holds {first_bad(ids, bad)}. Node ids are whole numbers.{hint}")
-    if ids.min(initial=0) < 0:
+    least, most = _extremes(ids)
+    if least < 0:
         raise ValueError(f"'{name}' holds the negative id {first_bad(ids, ids < 0)}. {_RENUMBER}")
-    needed = int(ids.max()) + 1 if ids.size else 0
+    needed = most + 1
     if num_nodes is not None and needed > num_nodes:
         raise ValueError(
             f"'{name}' holds the id {first_bad(ids, ids >= num_nodes)}, but there are only "

@@ -11,6 +11,9 @@ from torch import Tensor
 from .._problem.options import EstimatorOptions, SolverOptions
 from .limits import MAX_FORESTS
 
+# The test for an abstract class is slow, so the usual type comes first.
+_REAL = float, numbers.Real
+
 
 def _unwrap(value: Any) -> Any:
     """Return the number in a tensor or array of one entry, and anything else as it is."""
@@ -20,7 +23,7 @@ def _unwrap(value: Any) -> Any:
 
 def check_integer(value: Any, name: str, least: int, most: int) -> int:
     value = _unwrap(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"'{name}' is {value!r}. Pass an integer from {least} to {most:,}.")
     if not least <= int(value) <= most:
         raise ValueError(f"'{name}' is {value}. Pass an integer from {least} to {most:,}.")
@@ -32,7 +35,7 @@ def check_real(
 ) -> float:
     """Return a number below `high` and above `low`, or equal to `low` if `closed`."""
     value = _unwrap(value)
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    is_number = isinstance(value, _REAL) and not isinstance(value, bool)
     if is_number and (low <= value < high if closed else low < value < high):
         return float(value)
     bound = "of at least" if closed else "above"
@@ -44,7 +47,7 @@ def check_real(
 def check_probability(value: Any, name: str, *, closed: bool = False, hint: str = "") -> float:
     """Return a number of at most 1 and above 0, or equal to 0 if `closed`."""
     value = _unwrap(value)
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    is_number = isinstance(value, _REAL) and not isinstance(value, bool)
     if is_number and (value >= 0 if closed else value > 0) and value <= 1:
         return float(value)
     bound = "of at least" if closed else "above"

@@ -121,4 +121,5 @@ def inverse_of(order: Array) -> Array:
 
 
 def row_of_entries(matrix: Csr) -> Array:
-    return np.repeat(np.arange(matrix.indptr.size - 1, dtype=np.uint32), np.diff(matrix.indptr))
+    lengths = matrix.indptr[1:] - matrix.indptr[:-1]
+    return np.arange(lengths.size, dtype=np.uint32).repeat(lengths)

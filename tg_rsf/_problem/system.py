@@ -115,12 +115,13 @@ def build_system(topology: Topology, strength: Strength) -> System:
         q = np.take(strength, topology.order) if per_node else np.full(size, strength)
         return _system(topology, q, q, np.ones(size))
     degree = strength.degree(topology.degree, topology.loops)
-    attached = (degree > 0) & (strength.probability < 1)
-    degree = np.where(degree > 0, degree, 1.0)
-    q = strength.odds * degree
-    scale = degree**strength.exponent
-    rest = {"detached": topology.order[~attached], "teleport": strength.probability}
-    return _system(topology, q, attached * q / scale, attached * scale, **rest)
+    detached = (degree == 0).nonzero()[0]
+    degree[detached] = 1.0
+    q, scale = strength.odds * degree, degree**strength.exponent
+    into, detached = q / scale, detached if strength.probability < 1 else np.arange(size)
+    into[detached] = scale[detached] = 0.0
+    rest = {"detached": topology.order[detached], "teleport": strength.probability}
+    return _system(topology, q, into, scale, **rest)
 
 
 def system_with_known(topology: Topology, known: Array, teleport: float) -> System:

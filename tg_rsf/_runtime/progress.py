@@ -4,8 +4,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -43,14 +42,20 @@ _COMPILATION = _Compilation()
 event.register("numba:compile", _COMPILATION)
 
 
-@contextmanager
-def announcing_compilation(shown: bool) -> Iterator[None]:
-    """If `shown`, print a line when this block starts the process's first compilation."""
-    token = _WATCHED.set(shown or _WATCHED.get())
-    try:
-        yield
-    finally:
-        _WATCHED.reset(token)
+class announcing_compilation:
+    """If `shown`, print a line when this block starts the process's first compilation.
+
+    It is a class because a generator's overhead would show on a small graph.
+    """
+
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+
+    def __enter__(self) -> None:
+        self._token = _WATCHED.set(self._shown or _WATCHED.get())
+
+    def __exit__(self, *_: object) -> None:
+        _WATCHED.reset(self._token)
 
 
 def _can_redraw(stream: Any) -> bool:

@@ -79,6 +79,9 @@ LEFT_BY_DIRECTED_SWEEPS = 0.08
 
 # On fewer nodes and entries, a graph that is used once would not repay the elimination of nodes.
 LEAST_SIZE_TO_REDUCE = 30_000
+# Up to this many nodes and entries, as in a molecule, Python's share of each step outweighs the
+# work. Such an estimate runs in one kernel, unless its products or its walks pass the second limit.
+LARGEST_IN_ONE_KERNEL, LONGEST_IN_ONE_KERNEL = 512, 1000
 # The reduced system has rounding of its own, which the solver's bounds do not see.
 LEAST_TOL_TO_REDUCE = 1e-5
 # A factorisation and its cycles cost the estimator about as much as this many steps a side.

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._linalg.numba_backend import NumbaBackend
 from .._linalg.operator import Columns, Iterates, LocalOperator
+from .._problem.system import System
 from .._runtime import panels as memory
 from .._runtime import tuning
 from .._runtime.arrays import Array, DType, Panel
@@ -154,10 +155,14 @@ class Blocks:
         across_blocks = self._executor if self._workers > 1 else self._executor.serial()
         across_blocks.each(work, range(self._workers))
         across_blocks.each(deliver, waiting)
-        system = operator.system
-        if system.detached.size:
-            out[system.detached] = system.teleport * x[system.detached]
-        return out
+        return restore_detached(operator.system, x, out)
+
+
+def restore_detached(system: System, x: Array, out: Array) -> Array:
+    """Write the rows of the nodes that take no part in the system, and return `out`."""
+    if system.detached.size:
+        out[system.detached] = system.teleport * x[system.detached]
+    return out
 
 
 def column_chunks(x: Array) -> Iterator[tuple[slice, Array]]:

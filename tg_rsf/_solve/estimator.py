@@ -3,15 +3,22 @@
 import copy
 from typing import Any
 
+import numpy as np
+
 from .._linalg.backend import Backend, Correction
+from .._linalg.jacobi import JacobiOperator
 from .._linalg.operator import Iterates, LinearOperator
+from .._linalg.polynomial import Polynomial
 from .._linalg.setup import Setup
-from .._runtime.arrays import Array, Panel
+from .._runtime.arrays import DOUBLE, Array, Panel
 from .._runtime.executor import Executor
+from .._runtime.panels import row_type
 from .._sampling.batches import Sampler
 from .._sampling.forest_set import ForestCache, ForestSet
+from .._sampling.streams import derive_seed
 from .._sampling.wilson import walk_of
-from .blocks import Block, Blocks
+from .blocks import Block, Blocks, restore_detached
+from .kernels import tiny
 from .plan import Plan
 from .route import Route, Stats
 
@@ -57,8 +64,8 @@ class Estimator:
     ) -> None:
         assert route.plan is not None
         self.setup, self.route, self.plan = setup, route, route.plan
-        walk = walk_of(setup.system, setup.summary.least_absorption_prob)
-        sampler = Sampler(setup.system, walk, self.plan.by_root, route.reduced)
+        self._walk = walk_of(setup.system, setup.summary.least_absorption_prob)
+        sampler = Sampler(setup.system, self._walk, self.plan.by_root, route.reduced)
         self.forests = ForestCache(sampler, kept_nodes)
         self.operator = setup.operator(transposed, route.reduced)
 
@@ -80,12 +87,16 @@ class Estimator:
     ) -> tuple[Array, Stats]:
         """Estimate from the seed's first few forests, or from those with the given `indices`."""
         route, plan, operator = self.route, self.plan, self.operator
+        indices = range(plan.num_forests) if indices is None else indices
+        stats = Stats(route, plan.num_products, len(indices))
+        if route.in_one_kernel:
+            executor.progress.advance(plan.num_products + len(indices))
+            return self._in_one_kernel(x, seed, indices), stats
         precision, trees = route.precision_for(x.dtype, peak), self.num_trees(seed, executor)
         # Sweeps work in place, so only a residual after them needs a second iterate.
         first = plan.postsmooth if operator.transposed else plan.presmooth
         num_panels = 2 if route.preconditioner == "sweeps" and not first.num_products else 3
         blocks = Blocks(operator, x, precision, num_panels, executor, route, num_trees=trees)
-        indices = range(plan.num_forests) if indices is None else indices
         if executor.progress.total is None:
             executor.progress.total = len(blocks.columns) * (plan.num_products + len(indices))
         # Sample before the panels are made, so that the sampler's scratch space is gone by then.
@@ -95,4 +106,24 @@ class Estimator:
             panels = Iterates(block.panels[0], block.panels[1], block.panels[-1])
             return estimate_block(operator, block.backend, panels, plan, forests)
 
-        return blocks.run(job), Stats(route, plan.num_products, len(indices))
+        return blocks.run(job), stats
+
+    def _in_one_kernel(self, x: Array, seed: int, indices: range) -> Array:
+        system, operator, smoother = self.setup.system, self.operator, self.plan.presmooth
+        assert isinstance(operator, JacobiOperator)
+        assert isinstance(smoother, Polynomial)
+        size, topology, out = len(x), system.topology, np.empty_like(x)
+        tiny.estimate(
+            self._walk,
+            topology.matrix.weights,
+            (system.q, system.diagonal, operator.input_scale, operator.output_scale),
+            topology.component,
+            np.array(smoother.coefficients),
+            np.array([derive_seed(seed, index) for index in indices], np.uint64),
+            x,
+            out,
+            np.empty((len(indices) + 2, size), np.int64),
+            np.empty((6, size), row_type(DOUBLE, tiny.WIDTH)),
+            np.empty(size),
+        )
+        return restore_detached(system, x, out)

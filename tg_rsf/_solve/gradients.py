@@ -16,7 +16,7 @@ from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 from .._sampling.streams import Stream, derive_seed
-from .kernels import weight_sensitivities
+from .kernels.gradients import weight_sensitivities
 from .prepared import PreparedOperator
 from .request import Request
 

@@ -24,6 +24,7 @@ from .._runtime.arrays import DOUBLE, SINGLE, Array, DType
 from .._runtime.executor import Executor
 from .._sampling.wilson import WalksTooLongError, check_walks, draw_budget
 from .footprint import Extras, Method, affordable_extras, require_factor, setup_bytes
+from .kernels import tiny
 from .plan import Plan, Probes, make_plan, may_reduce
 from .request import HOST, Request
 from .sweeping import choose_sweeps
@@ -36,6 +37,7 @@ class Route(NamedTuple):
     Otherwise it estimates by the `plan`. `precision` is the lowest that the system allows, and
     `block_width` the most columns that are worked on together. Under a budget, `memory` is what
     is left for those columns and their panels, and `extras` says what else there is room for.
+    A tiny graph's estimate runs `in_one_kernel`, which gives the same values up to rounding.
     """
 
     operator: Literal["Jacobi", "Schur", "Dirichlet"]
@@ -47,6 +49,7 @@ class Route(NamedTuple):
     solver: SolverOptions | None
     memory: int | None = None
     extras: Extras = Extras()
+    in_one_kernel: bool = False
 
     @property
     def method(self) -> Literal["estimator", "solver"]:
@@ -138,6 +141,10 @@ def _estimator_route(request: Request, extras: Extras, executor: Executor) -> Ro
         return _on_host(summary, False, "factor", DOUBLE, plan, None)
     if isinstance(plan.postsmooth, Sweeps):
         return _on_host(summary, plan.reduced, "sweeps", summary.estimator_precision, plan, None)
+    if request.device == HOST and _suits_one_kernel(summary, plan):
+        return Route(
+            "Jacobi", "polynomial", DOUBLE, tiny.WIDTH, HOST, plan, None, in_one_kernel=True
+        )
     route = _on_host(summary, plan.reduced, "polynomial", summary.estimator_precision, plan, None)
     if request.device == HOST or not _suits_a_device(setup, plan):
         return route
@@ -173,6 +180,18 @@ def _plan(request: Request, extras: Extras, executor: Executor) -> Plan:
         partial(choose_sweeps, setup, executor) if request.device == HOST else None,
     )
     return make_plan(setup.summary, options, probes, accuracy.solver is None, extras.reduction)
+
+
+def _suits_one_kernel(summary: Summary, plan: Plan) -> bool:
+    """Whether this is the usual cycle on a tiny graph, and too short to need a check for Ctrl-C."""
+    return (
+        summary.size <= tuning.LARGEST_IN_ONE_KERNEL
+        and plan.centred
+        and plan.presmooth is plan.postsmooth
+        and not (plan.by_root or plan.reduced)
+        and plan.num_forests <= tuning.KEPT_FORESTS
+        and max(plan.num_products, summary.mean_walk) <= tuning.LONGEST_IN_ONE_KERNEL
+    )
 
 
 def _suits_a_device(setup: Setup, plan: Plan) -> bool:

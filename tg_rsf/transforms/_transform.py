@@ -35,14 +35,16 @@ class View:
         if isinstance(data, HeteroData):
             edge_type = choose_edge_type(data, edge_type)
             self._node_type = edge_type[0]
-            self.nodes, edges = data[self._node_type], data[edge_type]
+            self.nodes = self._store = data[self._node_type]
+            edges = data[edge_type]
         elif not isinstance(data, Data):
             raise TypeError(f"'data' is a {type(data).__name__}. Pass a Data or a HeteroData.")
         elif edge_type is not None:
             raise ValueError(f"'edge_type' is {edge_type}, but 'data' has no types. Leave it out.")
         else:
             # A `Data` lists all its keys for each look-up, and its store does not.
-            self.nodes, edges = data, data.stores[0]
+            self.nodes = data
+            self._store = edges = data.stores[0]
         key = "edge_index" if "edge_index" in edges else "adj_t"
         if key not in edges:
             raise ValueError("'data' has neither 'edge_index' nor 'adj_t'. Add its edges first.")
@@ -55,7 +57,7 @@ class View:
         warn_of_unused_edge_attr(edges, weight)
 
     def read(self, key: str, argument: str) -> Any:
-        return _attribute(self.nodes, key, argument)
+        return _attribute(self._store, key, argument)
 
     def features(self, attr: str) -> Features:
         return Features(as_features(self.read(attr, "attr"), attr), None)

@@ -55,6 +55,7 @@ class DiffusionCall:
             if not (matrix.size and math.isfinite(peak)):
                 return [np.full_like(matrix, np.nan) for _ in amounts]
             if not self.is_heat and is_tiny(matrix):
+                executor.progress.advance(max(amounts))
                 return dense_powers(topology, loops, amounts, matrix, transposed)
             diffusion = graph.get(("diffusion", loops), lambda: Diffusion(topology, loops))
             if self.is_heat:

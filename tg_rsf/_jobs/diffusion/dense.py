@@ -27,11 +27,12 @@ def dense_powers(
     matrix[order.take(csr.row_of_entries(rows)), order.take(rows.indices)] = weights
     matrix[order, order] = loops
     # As in PyG, a node that no edge leads to has a zero row and column.
-    scale = topology.to_user_order(np.where(degree > 0, degree, np.inf) ** -0.5)
-    matrix *= scale[:, None] * scale
+    degree[degree == 0] = np.inf
+    root = topology.to_user_order(np.sqrt(degree))
+    matrix /= root[:, None] * root
     wanted, powers = set(hops), {0: x}
     for k in range(1, max(hops) + 1):
-        x = (matrix.T if transposed else matrix) @ x
+        x = (matrix.T if transposed else matrix).dot(x)
         if k in wanted:
             powers[k] = x
     return [powers[k].astype(powers[0].dtype) for k in hops]

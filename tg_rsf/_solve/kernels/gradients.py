@@ -1,7 +1,7 @@
 """Products along the edges, for gradients."""
 
-from .._runtime.arrays import Array
-from .._runtime.jit import kernel
+from ..._runtime.arrays import Array
+from ..._runtime.jit import kernel
 
 
 @kernel

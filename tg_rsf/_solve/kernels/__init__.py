@@ -1,0 +1,1 @@
+"""Compiled loops that only this layer uses."""
