@@ -6,10 +6,17 @@ import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import assert_unbiased, dense_smooth, gaussian, grid_edges, random_graph
+from reference import (
+    assert_unbiased,
+    dense_smooth,
+    gaussian,
+    grid_edges,
+    random_graph,
+    relative_error,
+)
 
 import tg_rsf
-from tg_rsf._problem.options import Accuracy, EstimatorOptions
+from tg_rsf._problem.options import Accuracy, EstimatorOptions, SolverOptions
 from tg_rsf._problem.system import Teleport
 from tg_rsf._runtime import tuning
 from tg_rsf._runtime.executor import Executor
@@ -135,3 +142,17 @@ def test_neither_threads_nor_other_columns_change_a_column(threads, name):
     assert torch.equal(*results)
     alone = tg_rsf.smooth(x[:, :4], graph, alpha=0.1, seed=0)
     torch.testing.assert_close(alone, results[0][:, :4])
+
+
+@pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-5])
+@pytest.mark.parametrize("name", ["cliques", "an expander", "directed communities"])
+def test_a_solver_that_starts_with_sweeps_meets_tol_in_both_directions(name, tol):
+    graph, x = GRAPHS[name](), gaussian(6000, 2).requires_grad_()
+    request = prepare(graph._cache, appnp(0.1), Accuracy(solver=SolverOptions(tol))).request
+    assert choose_route(request, Executor()).first_sweeps
+    found = tg_rsf.smooth(x, graph, alpha=0.1, tol=tol)
+    # Under `max_iter` there are no sweeps.
+    truth = tg_rsf.exact(x, graph, alpha=0.1, tol=1e-9, max_iter=1000)
+    gradients = [torch.autograd.grad(z, x, gaussian(6000, 2, seed=1))[0] for z in (found, truth)]
+    assert relative_error(found.detach(), truth.detach()) < tol
+    assert relative_error(*gradients) < tol

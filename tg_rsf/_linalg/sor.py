@@ -49,6 +49,9 @@ class Sweeps(Relaxation):
             backend.executor.progress.advance()
         return solution, 1.0
 
+    def from_zero(self, operator: LinearOperator, backend: NumbaBackend, panels: Iterates) -> Panel:
+        return self.improve(operator, backend, panels, None)[0]
+
 
 def _sweep(
     operator: LocalOperator,
@@ -88,7 +91,7 @@ def sweeps_for_an_expander(
     That is so where nothing is slow but the components' means, which the estimator takes out.
     """
     omega = 1 + tuning.OVERRELAXATION_OF_EXPANDERS * (usual.omegas[0] - 1)
-    most = usual.num_products - 1
+    most = min(usual.num_products - 1, tuning.MOST_SWEEPS_FOR_EXPANDERS)
     for number, peaks in enumerate(islice(_decay(operator, dtype, omega, executor), most), 1):
         if peaks.max() <= goal:
             return _ending_plainly(omega, max(number, tuning.LEAST_SWEEPS))

@@ -66,14 +66,20 @@ WORK_WORTH_A_PROBE, OVERRELAXATION_OF_EXPANDERS = 2_000_000, 0.55
 # The probe's random signs must fall to this times √s. A slow region of m nodes keeps 1 / √m of
 # them, and the forests' relative error there is about 1 / √(m s).
 SIGNS_LEFT_BY_SWEEPS = 0.03
-# The probe gives up once it lags by this factor behind the pace that would reach its goal.
-MOST_LAG_OF_A_PROBE = 4
+# The probe gives up once it lags by this factor behind the pace that would reach its goal, which
+# an expander does within this many sweeps.
+MOST_LAG_OF_A_PROBE, MOST_SWEEPS_FOR_EXPANDERS = 4, 24
 # Directed graphs bear little over-relaxation, and some bear none.
 DIRECTED_OMEGAS = (1.15, 1.0)
 # Along a path in the order of the rows it grows without limit, so a first sweep is held to this.
 MOST_OVERSHOOT = 2.0
 # Both sides together leave this times s of the error, as Jacobi's steps do on a directed cycle.
 LEFT_BY_DIRECTED_SWEEPS = 0.08
+# A solver starts with the estimator's sweeps, more or fewer as its `tol` asks. Those typically
+# leave the first of these, and a residual proves an error only to within the second.
+ERROR_AFTER_SWEEPS, BOUND_OVER_ERROR = 1e-3, 20
+# Beyond this many sweeps a Krylov solver may well be faster, as it adapts to the spectrum.
+MOST_FIRST_SWEEPS, MOST_FIRST_SWEEPS_DIRECTED = 100, 50
 
 # --- The choice of a route --------------------------------------------------------------------
 

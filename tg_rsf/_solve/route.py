@@ -27,17 +27,18 @@ from .footprint import Extras, Method, affordable_extras, require_factor, setup_
 from .kernels import tiny
 from .plan import Plan, Probes, make_plan, may_reduce
 from .request import HOST, Request
-from .sweeping import choose_sweeps
+from .sweeping import choose_sweeps, sweeps_before_a_solver
 
 
 class Route(NamedTuple):
     """What a call will do, as plain data.
 
-    With a `solver` it iterates to a bound on the error, from the `plan`'s estimate if there is one.
-    Otherwise it estimates by the `plan`. `precision` is the lowest that the system allows, and
-    `block_width` the most columns that are worked on together. Under a budget, `memory` is what
-    is left for those columns and their panels, and `extras` says what else there is room for.
-    A tiny graph's estimate runs `in_one_kernel`, which gives the same values up to rounding.
+    With a `solver` it iterates to a bound on the error, starting from the `plan`'s estimate or from
+    `first_sweeps`, if there are any. Otherwise it estimates by the `plan`. `precision` is the
+    lowest that the system allows, and `block_width` the most columns that are worked on together.
+    Under a budget, `memory` is what is left for those columns and their panels, and `extras` says
+    what else there is room for. A tiny graph's estimate runs `in_one_kernel`, which gives the same
+    values up to rounding.
     """
 
     operator: Literal["Jacobi", "Schur", "Dirichlet"]
@@ -50,6 +51,7 @@ class Route(NamedTuple):
     memory: int | None = None
     extras: Extras = Extras()
     in_one_kernel: bool = False
+    first_sweeps: Sweeps | None = None
 
     @property
     def method(self) -> Literal["estimator", "solver"]:
@@ -228,7 +230,12 @@ def _solver_route(
     # The residual has to fall to about `tol` times the lowest eigenvalue, clear of its rounding.
     within_reach = solver.tol * lowest > 4 * np.finfo(SINGLE).eps
     single = within_reach and summary.fits_single and not summary.directed
-    return _on_host(summary, reduced, "diagonal", SINGLE if single else DOUBLE, plan, solver)
+    route = _on_host(summary, reduced, "diagonal", SINGLE if single else DOUBLE, plan, solver)
+    # A fixed number of sweeps might use up a `max_iter` that the solver alone would keep to.
+    if plan or solver.max_iter or not (reduced or summary.directed):
+        return route
+    sweeps = sweeps_before_a_solver(setup, executor, solver.tol)
+    return route._replace(preconditioner="sweeps", first_sweeps=sweeps) if sweeps else route
 
 
 def _is_easy(setup: Setup, floor: Array, tol: float, executor: Executor) -> bool:

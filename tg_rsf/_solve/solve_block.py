@@ -104,8 +104,9 @@ def solve_on_one_level(
     """Solve under Jacobi's preconditioner, set `goal.error`, and return the number of products."""
     operator, backend, (rhs, solution, spare) = goal.operator, goal.backend, panels[:3]
     from_zero = initial_guess is None and operator.start(backend, solution, rhs)
-    if initial_guess:
-        backend.copy(solution, initial_guess(backend, Iterates(rhs, solution, spare)))
+    guess = initial_guess(backend, Iterates(rhs, solution, spare)) if initial_guess else solution
+    if guess is not solution:
+        backend.copy(solution, guess)
     if not operator.directed:
         return _solve_undirected(goal, KrylovPanels(*panels), bounds, from_zero, limit)
     to_error = max(bounds.peak_to_error, 1e-200)

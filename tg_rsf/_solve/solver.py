@@ -60,6 +60,8 @@ class Solver:
         if guess:
             forests = guess.forests.forests(seed, range(guess.plan.num_forests), True, executor)
             start = partial(two_grid_cycle, operator, plan=guess.plan, forests=forests)
+        elif sweeps := route.first_sweeps:
+            start = partial(sweeps.from_zero, operator)
 
         def job(block: Block) -> tuple[Panel, Array]:
             goal = Goal(operator, block.backend, block.panels, self._size, self._options, x.dtype)
@@ -82,7 +84,8 @@ class Solver:
                 if factorised or (max_iter and spent >= max_iter):
                     raise
             else:
-                spent += max(products) + (guess.plan.num_products if guess else 0)
+                first = route.plan or route.first_sweeps
+                spent += max(products) + (first.num_products if first else 0)
                 return out, Stats(route, spent, guess.plan.num_forests if guess else 0)
         if not route.extras.factor:
             raise ConvergenceError(

@@ -8,10 +8,8 @@ from .._runtime import tuning
 from .._runtime.executor import Executor
 
 
-def choose_sweeps(
-    setup: Setup, executor: Executor, reduced: bool, most: int, factor: float = 1.0
-) -> Sweeps | None:
-    """Return `factor` times the sweeps that the estimator needs, if those are at most `most`.
+def choose_sweeps(setup: Setup, executor: Executor, reduced: bool, most: int) -> Sweeps | None:
+    """Return the sweeps that the estimator needs, if those are at most `most`.
 
     They all follow the forests, except on a directed graph, where they are taken on each side.
     """
@@ -25,12 +23,22 @@ def choose_sweeps(
     lowest = 1.0 / summary.mean_walk if even else setup.lambda_min_estimate(executor, False)
     precision = summary.estimator_precision
     if summary.directed:
-        goal = (tuning.LEFT_BY_DIRECTED_SWEEPS * lowest) ** factor
+        goal = tuning.LEFT_BY_DIRECTED_SWEEPS * lowest
         return directed_sweeps(setup.operator(), precision, goal, most, executor)
-    for_order = 1.0 if reduced else tuning.SWEEPS_FACTOR_WITHOUT_REDUCTION
-    found = sweeps_for_any_graph(lowest, factor * for_order)
-    if found.num_products * summary.size >= tuning.WORK_WORTH_A_PROBE * factor:
-        goal = (tuning.SIGNS_LEFT_BY_SWEEPS * math.sqrt(lowest)) ** factor
-        operator = setup.operator(reduced=reduced)
+    found = sweeps_for_any_graph(lowest, 1.0 if reduced else tuning.SWEEPS_FACTOR_WITHOUT_REDUCTION)
+    if found.num_products * summary.size >= tuning.WORK_WORTH_A_PROBE:
+        operator, goal = setup.operator(reduced=reduced), tuning.SIGNS_LEFT_BY_SWEEPS * lowest**0.5
         found = sweeps_for_an_expander(operator, precision, goal, found, executor)
     return found if found.num_products <= most else None
+
+
+def sweeps_before_a_solver(setup: Setup, executor: Executor, tol: float) -> Sweeps | None:
+    """Return sweeps from zero that usually leave the solver little to do but prove its bound."""
+    directed = setup.summary.directed
+    most = tuning.MOST_FIRST_SWEEPS_DIRECTED if directed else tuning.MOST_FIRST_SWEEPS
+    sides = 2 if directed else 1
+    if (found := choose_sweeps(setup, executor, not directed, most // sides)) is None:
+        return None
+    share = math.log(tol / tuning.BOUND_OVER_ERROR) / math.log(tuning.ERROR_AFTER_SWEEPS)
+    number = min(math.ceil(share * sides * found.num_products), most)
+    return Sweeps(found.omegas[:1] * (number - 1) + found.omegas[-1:])
