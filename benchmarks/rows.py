@@ -11,10 +11,12 @@ import numba
 import numpy as np
 import torch
 import torch.nn.functional as F
+from encoding import molecules
 from harness import (
     best_times,
     edge_index_of,
     gaussian,
+    loss_below,
     named_graph,
     print_table,
     run_parts,
@@ -24,7 +26,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.nn import MLP, SimpleConv
 from torch_geometric.transforms import GDC
-from torch_geometric.utils import get_ppr
+from torch_geometric.utils import get_ppr, to_undirected
 
 import tg_rsf
 from tg_rsf.loader import RSFLoader
@@ -81,17 +83,16 @@ def pagerank() -> None:
                 "theirs": partial(theirs, target=sources),
                 "sorting": partial(get_ppr, edge_index, alpha, 1.0, judged[:1], len(degree)),
                 "ours": partial(ours, sources=sources, eps=eps),
-                "default": partial(ours, sources=sources),
+                "default": partial(ours, sources=judged),
             }
             each = {key: 1e6 * t / len(sources) for key, t in best_times(jobs, 2).items()}
             peer, default = each["theirs"] - each["sorting"], ours(sources=judged)
             figures = peer, goal, eps, each["ours"], reached, peer / each["ours"]
-            rows.append(
-                [label, alpha, *figures, each["default"], precision(default, truth, judged)]
-            )
+            settled = each["default"] * len(sources) / len(judged)
+            rows.append([label, alpha, *figures, settled, precision(default, truth, judged)])
     header = ["graph", "α", "get_ppr µs", "precision %", "our eps", "our µs", "precision %"]
     title = f"Top {K} for one source on one thread, less each side's preparation of the graph"
-    print_table(title, [*header, "times as fast", "default eps: µs", "precision %"], rows)
+    print_table(title, [*header, "times as fast", "with no eps, µs", "precision %"], rows)
 
 
 def threads() -> None:
@@ -146,6 +147,42 @@ def rewire_beside_gdc() -> None:
     _rewire({"SparseGDC": ours}, "cnr2000")
 
 
+def small_graphs() -> None:
+    """PyG's `GDC` inverts or exponentiates a dense matrix, which is its best way at this size."""
+    graphs = molecules()[: sized(None, 4)] or [Data(edge_index=wheel(17), num_nodes=18)]
+    top, threshold = {**TOP_K, "k": 8}, {"method": "threshold", "eps": 0.01}
+    settings = {
+        "the defaults": (),
+        "PageRank, top 8": (1, "sym", "col", PPR, top),
+        "PageRank, a threshold, symmetric": (1, "sym", "sym", PPR, threshold),
+        "heat, top 8": (1, "sym", "col", HEAT, top),
+    }
+    rows = []
+    for label, options in settings.items():
+        transforms = SparseGDC(*options), GDC(*options)
+        jobs = {i: partial(lambda t: [t(g) for g in graphs], t) for i, t in enumerate(transforms)}
+        ours, theirs = (len(graphs) / seconds for seconds in best_times(jobs, 7).values())
+        rows.append([label, ours, theirs, loss_below(1, ours / theirs)])
+    header = ["options", "`SparseGDC`", "`GDC`", "times faster"]
+    print_table("MUTAG's graphs rewired in a second, one at a time, on one thread", header, rows)
+
+
+def wheel(spokes: int) -> Tensor:
+    rim = torch.arange(1, spokes + 1)
+    return to_undirected(torch.stack([rim.repeat(2), torch.cat([0 * rim, rim.roll(1)])]))
+
+
+def hubs() -> None:
+    rewire, rows = SparseGDC(1, "sym", "col", PPR, {**TOP_K, "k": 8}, progress=False), []
+    for spokes in sized([1000, 10_000, 100_000], [1000]):
+        data = Data(edge_index=wheel(spokes), num_nodes=spokes + 1)
+        rank = partial(tg_rsf.pagerank, data.edge_index, top_k=8, progress=False)
+        seconds = best_times({"pagerank": rank, "SparseGDC": partial(rewire, data)}, 3)
+        rows.append([spokes, *(1e3 * each for each in seconds.values())])
+    header = ["the hub's degree", "`pagerank`, ms", "`SparseGDC`, ms"]
+    print_table("The top 8 of every node of a wheel, on one thread", header, rows)
+
+
 def ring_with_shortcuts(size: int) -> Tensor:
     """Each node joined to a random one and, in a random order, to the next: 4 edges a node."""
     random = np.random.default_rng(0)
@@ -186,4 +223,4 @@ def batches() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, pagerank, threads, rewire, rewire_beside_gdc, batches)
+    run_parts(__doc__, pagerank, threads, rewire, rewire_beside_gdc, small_graphs, hubs, batches)

@@ -73,7 +73,7 @@ def test_scores_and_seed_sets_match_networkx(directed, alpha):
 @given(
     size=st.integers(1, 300),
     density=st.integers(0, 3),
-    decades=st.sampled_from([0, 6]),
+    decades=st.sampled_from([0, 6, 14]),
     directed=st.booleans(),
     alpha=st.sampled_from([1e-4, 0.01, 0.15, 0.8]),
     tol=st.sampled_from([1e-2, 1e-6]),

@@ -152,6 +152,12 @@ def test_walks_that_would_hardly_stop_give_way_to_a_solve(strength, directed):
     assert torch.allclose(rows.to_dense(), torch.full((2, 3), 1 / 3), atol=1e-4)
 
 
+def test_directed_walks_that_end_at_a_source_need_no_solve():
+    weight = torch.tensor([1.0, 1e6, 1.0])
+    rows = sample_rows(path_edges(4), weight, nodes=[3], q=1e-7, directed=True)
+    assert rows.to_dense()[0].tolist() == pytest.approx([1, 0, 0, 0], abs=1e-5)
+
+
 def test_solved_rows_are_unbiased_behind_a_light_cut():
     edge_index, weight = random_graph(40, 200)
     weight[(edge_index[0] < 20) != (edge_index[1] < 20)] *= 1e-8

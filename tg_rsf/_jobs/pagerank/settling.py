@@ -68,16 +68,16 @@ def _with_solved(
     # Rows with similar last scores need similar tolerances.
     due.sort(key=lambda i: values[i][-1])
     width = columns_at_once(topology.num_nodes)
+    # Dead ends may leave only alpha of the mass, and dividing by that magnifies the error.
+    kept = alpha if topology.directed and forward_pusher(graph).dead_ends.any() else 1.0
+    error = tuning.SOLVED_RANKING_ERROR * kept / task.settling.largest_scale
     for some in (due[start : start + width] for start in range(0, len(due), width)):
         restart = np.zeros((topology.num_nodes, len(some)))
         for column, row in enumerate(first + i for i in some):
             span = slice(*queries.seed_ptr[row : row + 2]) if queries.seed_ptr.size else row
             masses = queries.masses[span] if queries.seed_ptr.size else 1.0
             restart[topology.order[queries.seeds[span]], column] = masses
-        least = alpha if topology.directed else 1.0
-        tol = (
-            tuning.SOLVED_RANKING_ERROR * least * values[some[0]][-1] / task.settling.largest_scale
-        )
+        tol = error * values[some[0]][-1]
         solved = solve(graph, alpha, restart, tol, executor, whole=False)
         for i, lossy in zip(some, solved.T.copy(), strict=True):
             scores = lossy * (scale / lossy.sum(dtype=np.float64))

@@ -93,16 +93,30 @@ def solve(
         ) from error
 
 
+def _transitions(out: Topology) -> GraphCache:
+    """Return the same walk with every degree 1, as the solver's bounds suffer from their range."""
+    total = out.degree + out.loops
+    total[total == 0] = 1.0
+    weights = out.matrix.weights / total.repeat(np.diff(out.matrix.indptr))
+    matrix = out.matrix._replace(weights=weights)
+    return GraphCache(
+        replace(out, matrix=matrix, degree=out.degree / total, loops=out.loops / total)
+    )
+
+
 def _by_krylov(
     graph: GraphCache, alpha: float, restart: Array, tol: float, executor: Executor
 ) -> Array:
-    out = reversed_graph(graph).topology
+    walk = reversed_graph(graph)
+    if walk.topology.directed and walk.topology.matrix.weights.size:
+        walk = graph.get(("transitions",), lambda: _transitions(reversed_graph(graph).topology))
+    out = walk.topology
     degree = out.to_user_order(out.degree + out.loops)
     dead_ends = degree == 0
     q = np.where(dead_ends, 1.0, alpha / (1 - alpha) * degree)
     # Powers of ten let calls with similar tolerances share one operator.
     tol = 10.0 ** math.floor(math.log10(tol) + 1e-9)
-    operator = prepare(reversed_graph(graph), q, Accuracy(solver=SolverOptions(tol, tol)))
+    operator = prepare(walk, q, Accuracy(solver=SolverOptions(tol, tol)))
     single = tol >= tuning.LEAST_TOL_IN_SINGLE and not out.directed
     x = np.ascontiguousarray(restart, SINGLE if single else DOUBLE)
     # The transposed map gives where the walks stop, and they always do at a dead end.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..._linalg.conditioning import ConvergenceError
 from ..._linalg.setup import Setup
 from ..._problem.options import Accuracy, SolverOptions
 from ..._runtime import tuning
@@ -63,8 +64,11 @@ class RowSampler:
         rows, width = topology.rank[nodes], min(num_samples, kernels.MOST_PUSHES) + num_samples
         columns, values = np.empty((rows.size, width), np.uint32), np.empty((rows.size, width))
         offsets = np.random.default_rng(seed % 2**64).random(rows.size)
-        if self._should_solve(rows, num_samples):
-            self._by_solving(nodes, num_samples, offsets, columns, values, executor)
+        if self._should_solve(rows, num_samples, executor):
+            try:
+                self._by_solving(nodes, num_samples, offsets, columns, values, executor)
+            except ConvergenceError as error:
+                raise WalksTooLongError from error
         else:
             self._by_walking(rows, num_samples, offsets, columns, values, seed, executor)
         indptr = np.arange(rows.size + 1, dtype=np.int64) * width
@@ -74,13 +78,18 @@ class RowSampler:
         matrix.eliminate_zeros()
         return matrix
 
-    def _should_solve(self, rows: Array, num_samples: int) -> bool:
+    def _should_solve(self, rows: Array, num_samples: int, executor: Executor) -> bool:
         """Decide before any draw, since giving up on long walks would bias the result."""
         topology = self._system.topology
         # In a forest, the walks of a component soon meet its first.
         lengths = self._lengths[np.unique(topology.component[rows])]
         solve = tuning.STEPS_PER_SOLVED_ENTRY * topology.size * max(rows.size, 8)
-        is_cheaper = num_samples * lengths.sum() > solve + tuning.STEPS_WORTH_A_SOLVER
+        worthwhile = (solve + tuning.STEPS_WORTH_A_SOLVER) / num_samples
+        if topology.directed and lengths.sum() > worthwhile:
+            # Directed walks may all end soon, at nodes that no edge enters.
+            floor = self._problem.setup.diagonal_floor(executor, False)
+            lengths = lengths if floor is None else np.minimum(lengths, 1 / floor[rows].min())
+        is_cheaper = lengths.sum() > worthwhile
         return (is_cheaper or self._walk is None) and lengths.max(initial=0) < _ENDLESS_WALK
 
     def _by_walking(
