@@ -18,6 +18,7 @@ nav:
       - Use several node types: how-to/node-types.md
       - Denoise or fill in: how-to/measurements.md
       - Segment an image: how-to/segment.md
+      - Recommend and score links: how-to/links.md
       - Rewire: how-to/rewire.md
       - Sparsify and encode: how-to/sparsify.md
   - Inputs: inputs.md
