@@ -172,6 +172,8 @@ GAP_BYTES_PER_NODE, MOST_GAP_BYTES = 48, 200 << 20
 REDUCTION_BYTES, FACTOR_BYTES = (128, 16), (400, 200)
 # Each is built only if it leaves this much for each node's columns.
 COLUMN_BYTES_BESIDE_REDUCTION, COLUMN_BYTES_BESIDE_FACTOR = 400, 200
+# With less for the columns, sweeps would leave all threads but one idle.
+COLUMN_BYTES_FOR_SWEEPS = 300
 # A block has up to this many tables with a row for each component.
 TABLES_PER_BLOCK = 4
 # More columns would save few passes over a file, and leave runs of very few rows.

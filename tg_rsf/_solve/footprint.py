@@ -11,10 +11,11 @@ Method = Literal["estimator", "solver", "diffusion"]
 
 
 class Extras(NamedTuple):
-    """The parts of a set-up that save time, and that a route can do without."""
+    """The ways to save time that need memory, and that a route can do without."""
 
     reduction: bool = True
     factor: bool = True
+    sweeps: bool = True
 
 
 def _num_panels(method: Method, directed: bool) -> int:
@@ -58,7 +59,9 @@ def affordable_extras(topology: Topology, method: Method, budget: Budget | None)
 
     # A hard system gains far more from a factor than from wide panels. The reduction gains less.
     factor = leaves(Extras(False, True), tuning.COLUMN_BYTES_BESIDE_FACTOR)
-    return Extras(leaves(Extras(True, factor), tuning.COLUMN_BYTES_BESIDE_REDUCTION), factor)
+    reduction = leaves(Extras(True, factor), tuning.COLUMN_BYTES_BESIDE_REDUCTION)
+    # A sweep cannot share out its rows, so each thread needs columns of its own.
+    return Extras(reduction, factor, leaves(Extras(False, False), tuning.COLUMN_BYTES_FOR_SWEEPS))
 
 
 def require_factor(topology: Topology, method: Method, budget: Budget | None) -> None:

@@ -179,7 +179,9 @@ def _plan(request: Request, extras: Extras, executor: Executor) -> Plan:
         partial(setup.noise_after, executor),
         cycle,
         # A GPU cannot take one row after another.
-        partial(choose_sweeps, setup, executor) if request.device == HOST else None,
+        partial(choose_sweeps, setup, executor)
+        if request.device == HOST and extras.sweeps
+        else None,
     )
     return make_plan(setup.summary, options, probes, accuracy.solver is None, extras.reduction)
 

@@ -85,6 +85,14 @@ def test_the_peak_is_within_memory(tmp_path, kind, size, options, nodes):
         assert relative_error(torch.tensor(result), truth[nodes or slice(None)]) < 0.02
 
 
+def test_few_columns_at_once_leave_the_rows_to_the_threads(tmp_path, caplog):
+    folder, x = saved("weighted", 20_000, tmp_path), gaussian(20_000)
+    for per_node, preconditioner in (300, "polynomial"), (600, "sweeps"):
+        with caplog.at_level("DEBUG", "tg_rsf"):
+            precompute(x, folder, alpha=0.1, memory=RESERVE + per_node * 20_000)
+        assert f"{preconditioner} preconditioner" in caplog.messages[-1]
+
+
 def test_the_peak_of_walks_is_within_memory(tmp_path, monkeypatch, threads):
     monkeypatch.setattr(tuning, "ENTRIES_PER_STEP_OF_A_WALK", 1e-9)
     monkeypatch.setattr(tuning, "ERROR_OF_WALKS", 0.02)

@@ -88,7 +88,7 @@ def _weighted_sums(weights: Array, columns: slice, work: Work) -> Array:
     total = np.zeros((weights.shape[1], columns.stop - columns.start))
     for rows in work.x.runs(columns):
         work.executor.check()
-        if weights[rows].any():
+        if (weights[rows] != 0).any():
             total += weights[rows].T @ work.x.values(rows, columns, work.dtype)
     return total
 

@@ -100,7 +100,8 @@ class Walks:
         self._num_walks = np.zeros(nodes.size)
 
     def _for_each(self, part: slice, job: Callable[[int, _Row], None]) -> None:
-        places = iter(range(self._nodes.size)[part])
+        # The longest rows go first, so that the threads end together.
+        places = iter(part.start + np.argsort(-self._num_walks[part]))
 
         def work(_: int) -> None:
             for k in places:
@@ -126,7 +127,7 @@ class Walks:
         def judge(k: int, row: _Row) -> None:
             self._num_walks[k] = row.walks_needed()
 
-        self._for_each(slice(None), judge)
+        self._for_each(slice(0, size), judge)
         return bool(self._num_walks.sum() * length <= affordable)
 
     def rows_at_once(self, dtype: DType) -> int:
