@@ -138,3 +138,11 @@ def assert_unbiased(samples, truth):
     limit = scipy.stats.t.isf(0.5e-5 / truth.numel(), len(samples) - 1)
     excess = (samples.mean(0) - truth).abs() - limit * stderr - 1e-11 * truth.abs().max()
     assert excess.max() <= 0, f"biased: {int((excess > 0).sum())} of {truth.numel()} entries"
+
+
+def steep_directed_graph(seed):
+    """The edges, weights and size of a tiny directed graph whose weights span 16 decades."""
+    random = np.random.default_rng(seed)
+    size = int(random.integers(2, 40))
+    edges = random.integers(size, size=(2, int(random.integers(1, 4 * size))))
+    return torch.tensor(edges), torch.tensor(10 ** random.uniform(-8, 8, edges.shape[1])), size

@@ -370,8 +370,9 @@ LEAST_ALPHA_TO_SWEEP = {False: 0.5, True: 0.05}
 # Below this size over alpha, all the sweeps take less time than the Krylov solver's set-up. They
 # are called from Python, so each costs at least as much as the second number of entries.
 SMALL_SWEEP_WORK, LEAST_SWEEP_SIZE = 1 << 17, 2000
-# At this tolerance the Krylov solver usually leaves an error of 1e-8 on a directed graph.
-TOL_BEFORE_SWEEPS = 1e-3
+# At the first tolerance the Krylov solver usually leaves an error of 1e-8 on a directed graph. The
+# second is for where it does not.
+TOLS_BEFORE_SWEEPS = 1e-3, 1e-10
 # From the least alpha that sweeps alone are used for, this many reach the limit of rounding.
 MOST_SWEEPS = 3000
 # Down to this tolerance, float32 can hold the solver's input and result.

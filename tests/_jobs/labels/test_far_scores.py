@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from reference import path_edges, random_graph
+from reference import path_edges, random_graph, steep_directed_graph
 from sklearn.datasets import load_digits
 from sklearn.metrics.pairwise import rbf_kernel
 
@@ -61,6 +61,18 @@ def test_degrees_beyond_the_solvers_range_are_estimated_or_normalised_evenly():
     result = tg_rsf.classify(y, graph)
     assert {candidate["sigma"] for candidate in result.candidates} == {0.5}
     assert result.classes[[2, 5, 8, 11]].tolist() == [0, 1, 0, 1]
+
+
+def test_the_default_estimates_where_the_solver_cannot_prove_its_scores():
+    edge_index, weight, size = steep_directed_graph(263)
+    graph, y = tg_rsf.Graph(edge_index, weight, size, True), torch.arange(size) % 4 - 1
+    options = {"alpha": 0.99, "sigma": 0, "seed": 0}
+    with pytest.raises(RuntimeError, match="did not converge"):
+        RSFLabelPropagation(tol=1e-4, **options).predict(y, graph)
+    with pytest.warns(RuntimeWarning, match="too many decades.*in doubt"):
+        assert (RSFLabelPropagation(**options).predict(y, graph)[y >= 0] >= 0).all()
+    clamped = tg_rsf.Graph(edge_index, weight.clamp(1e-3, 1e3), size, True)
+    assert (RSFLabelPropagation(**options).predict(y, clamped)[y >= 0] >= 0).all()
 
 
 def test_scores_that_do_not_settle_are_counted(monkeypatch):

@@ -9,7 +9,14 @@ import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import dense_weights, gaussian, grid_edges, path_edges, random_graph
+from reference import (
+    dense_weights,
+    gaussian,
+    grid_edges,
+    path_edges,
+    random_graph,
+    steep_directed_graph,
+)
 
 from tg_rsf import Graph, pagerank, pagerank_scores
 from tg_rsf._jobs.pagerank.kernels.records import WORK
@@ -115,6 +122,14 @@ def test_rankings_settle_under_any_filter(
         options |= {"candidates": candidates, "exclude": left_out.nonzero().T}
         allowed = candidates & ~left_out
     assert_ranked(*pagerank(edge_index, weight, top_k=k, **options), truth, k, allowed)
+
+
+@pytest.mark.parametrize("seed", [15, 103])
+def test_rankings_settle_on_long_walks_over_steep_weights(seed):
+    edge_index, weight, size = steep_directed_graph(seed)
+    truth = normalised(lossy_pagerank(edge_index, weight, size, 1e-3, True))
+    graph = Graph(edge_index, weight, size, directed=True)
+    assert_ranked(*pagerank(graph, alpha=1e-3, top_k=2), truth, 2)
 
 
 def test_filters_and_degrees_apply_without_a_ranking():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,11 +10,12 @@ from torch import Tensor
 from ..._checks.strength import check_solver_range
 from ..._checks.tensors import to_array
 from ..._graph import Graph
-from ..._linalg.conditioning import Summary
+from ..._linalg.conditioning import ConvergenceError, Summary
 from ..._problem.options import SolverOptions
 from ..._problem.reach import nearest_source
 from ..._runtime import tuning
 from ..._runtime.arrays import Array
+from ..._runtime.caller import warn
 from ..._solve.plan import count_forests, steps_needed
 from ..._solve.request import problem_on
 from ..._torch.ops import run_call
@@ -25,6 +26,7 @@ from .scores import PLAIN, Variant, class_masses, label_scores
 
 # Each node's nearest labelled node or -1, and the most edges from one to the other.
 Reach = tuple[Array, int]
+T = TypeVar("T")
 
 
 class Classifier(NamedTuple):
@@ -68,7 +70,7 @@ class Classifier(NamedTuple):
         if not seeds.numel():
             return seeds[nodes]
         nearest, hops = reach or self.reach()
-        scores = self.widened().raw_scores(self.options_to_reach(hops))[nodes].clamp(min=0)
+        scores = self.run_to_reach(hops, Classifier.raw_scores)[nodes].clamp(min=0)
         if self.has_faint_weights():
             peaks = scores.amax(dim=1, keepdim=True)
             scores = (scores / torch.where(peaks > 0, peaks, 1)).to(seeds)
@@ -103,10 +105,27 @@ class Classifier(NamedTuple):
         needs_range = self.has_faint_weights() and self.seeds.device.type != "mps"
         return self._replace(seeds=self.seeds.double()) if needs_range else self
 
-    def options_to_reach(self, hops: int) -> Options:
+    def run_to_reach(self, hops: int, job: Callable[["Classifier", Options], T]) -> T:
+        """Run a job with the precision and the options that carry a score over `hops` edges."""
+        options = self._options_to_reach(hops, may_solve=True)
+        try:
+            return job(self.widened(), options)
+        except ConvergenceError:
+            if self.options.solver or self.variant.keep_labels or not options.solver:
+                raise
+        # The solver was our choice and not the user's, so its failure must not end the call.
+        warn(
+            "The weights span too many decades to prove the labels' scores, so these are "
+            "estimated, and the classes of weakly linked nodes are in doubt. Clamp the weights to "
+            "fewer decades.",
+            RuntimeWarning,
+        )
+        return job(self.widened(), self._options_to_reach(hops, may_solve=False))
+
+    def _options_to_reach(self, hops: int, may_solve: bool) -> Options:
         """Return the options, with more work if the default would not carry a score that far."""
         options, work = self.options, self.options.estimator
-        is_default = work and work.steps is None and work.num_forests is None
+        is_default = may_solve and work and work.steps is None and work.num_forests is None
         solves = is_default and not self.variant.leave_one_out and self.has_faint_weights()
         if solves and (self.variant.keep_labels or self.is_in_solver_range()):
             tol = tuning.LOOSEST_LABEL_TOL

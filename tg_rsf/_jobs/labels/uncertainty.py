@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -35,7 +36,7 @@ def uncertain_nodes(classifier: Classifier, confidence: float) -> Tensor:
         return torch.zeros(len(seeds), dtype=torch.bool, device=seeds.device)
     nearest, hops = classifier.reach()
     measure = _noise_of_forests if is_linear else _noise_of_repeats
-    scores, noise = measure(classifier.widened(), classifier.options_to_reach(hops), confidence)
+    scores, noise = classifier.run_to_reach(hops, partial(measure, confidence=confidence))
 
     top = scores.max(axis=1, keepdims=True)
     rounding = max(16 * float(np.finfo(scores.dtype).eps), torch.finfo(seeds.dtype).eps)

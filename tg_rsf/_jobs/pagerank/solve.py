@@ -71,26 +71,40 @@ def solve(
     """
     if alpha == 1:
         return restart.copy()
-    topology, guess = graph.topology, None
+    topology = graph.topology
     # Krylov solvers gain where the walks are long and the graph is large.
     is_short = alpha >= tuning.LEAST_ALPHA_TO_SWEEP[topology.directed]
+    is_small = max(topology.size, tuning.LEAST_SWEEP_SIZE) < alpha * tuning.SMALL_SWEEP_WORK
     try:
-        if not (
-            is_short
-            or max(topology.size, tuning.LEAST_SWEEP_SIZE) < alpha * tuning.SMALL_SWEEP_WORK
-        ):
-            if not topology.directed:
-                of_norm = tol / (2 * math.sqrt(topology.num_nodes)) if whole else tol
-                return _by_krylov(graph, alpha, restart, of_norm, executor)
-            # Its bounds on a directed graph are far too high, so sweeps give the proof instead.
-            guess = _by_krylov(graph, alpha, restart, tuning.TOL_BEFORE_SWEEPS, executor)
-        return _by_sweeps(graph, alpha, restart, guess, tol / 2, executor)
+        if is_short or is_small:
+            return _by_sweeps(graph, alpha, restart, None, tol / 2, executor)
+        if topology.directed:
+            return _by_krylov_and_sweeps(graph, alpha, restart, tol, executor)
+        of_norm = tol / (2 * math.sqrt(topology.num_nodes)) if whole else tol
+        return _by_krylov(graph, alpha, restart, of_norm, executor)
     except ConvergenceError as error:
         way_out = "Raise 'alpha' or 'tol'." if whole else "Raise 'alpha'."
         raise ValueError(
             f"'alpha' is {alpha:g}, so walks are too long for rounding to leave the scores as "
             f"accurate as is asked. {way_out}"
         ) from error
+
+
+def _by_krylov_and_sweeps(
+    graph: GraphCache, alpha: float, restart: Array, tol: float, executor: Executor
+) -> Array:
+    """On a directed graph the Krylov solver's bounds are far too high, so sweeps give the proof."""
+
+    def attempt(rough: float) -> Array:
+        guess = _by_krylov(graph, alpha, restart, rough, executor)
+        return _by_sweeps(graph, alpha, restart, guess, tol / 2, executor)
+
+    usual, tight = tuning.TOLS_BEFORE_SWEEPS
+    try:
+        return attempt(usual)
+    except ConvergenceError:
+        # Sweeps gain little each where walks are long, so only a better guess can help.
+        return attempt(tight)
 
 
 def _transitions(out: Topology) -> GraphCache:
