@@ -22,16 +22,19 @@ from sklearn.neighbors import kneighbors_graph
 import tg_rsf
 
 
-def race() -> None:
+def graphs() -> dict[str, scipy.sparse.csr_array]:
+    """The rows of these are the targets."""
     points = np.random.default_rng(0).normal(size=(sized(50_000, 500), 8))
-    # The rows of these are the targets.
-    graphs = {"kNN, 50,000 points in 8 dimensions": kneighbors_graph(points, 10)}
+    found = {"kNN, 50,000 points in 8 dimensions": kneighbors_graph(points, 10)}
     if (DATA / "cnr2000.npz").exists() and not SMOKE:
         source, target = np.load(DATA / "cnr2000.npz")["edge_index"]
-        graphs["cnr2000"] = scipy.sparse.csr_array((1.0 * (source != target), (target, source)))
+        found["cnr2000"] = scipy.sparse.csr_array((1.0 * (source != target), (target, source)))
+    return {label: scipy.sparse.csr_array(matrix) for label, matrix in found.items()}
+
+
+def race() -> None:
     rows = []
-    for label, matrix in graphs.items():
-        matrix = scipy.sparse.csr_array(matrix)
+    for label, matrix in graphs().items():
         graph, x = tg_rsf.Graph(matrix.T, directed=True), gaussian(matrix.shape[0], 32)
         truth = tg_rsf.exact(x, graph, alpha=0.1, progress=False)
         ours = sampling_anew(tg_rsf.smooth, x, graph, alpha=0.1, progress=False)

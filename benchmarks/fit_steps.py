@@ -1,4 +1,4 @@
-"""Fit the `STEPS_*` coefficients of `tg_rsf/_runtime/tuning.py` again.
+"""Fit the `STEPS_*` and `SWEEPS` coefficients of `tg_rsf/_runtime/tuning.py` again.
 
 For each kind of plan and each strength, bisection finds the fewest steps that leave an error of 1%
 on each of the hardest graphs. A line in ln(s) is fitted to those, and raised until it covers all.
@@ -17,8 +17,9 @@ import torch
 from harness import gaussian, grid_graph, print_table, relative_error, run_parts, sized
 
 import tg_rsf
+from tg_rsf._linalg import sor
 from tg_rsf._runtime import tuning
-from tg_rsf._solve import plan
+from tg_rsf._solve import plan, sweeping
 
 ERROR, NODES, MOST_STEPS = 0.01, sized(4000, 200), 400
 
@@ -35,7 +36,7 @@ def hardest_graphs(directed: bool) -> Iterator[Any]:
     yield scipy.sparse.block_diag([1 - np.eye(5)] * (NODES // 5)).maximum(path + path.T)
 
 
-def fewest_steps(job: Callable[..., torch.Tensor]) -> tuple[float, int]:
+def fewest_steps(job: Callable[..., torch.Tensor], name: str) -> tuple[float, int]:
     """Return the plan's own estimate of s, and the steps that the job turns out to need."""
     truth, seen = job(tol=1e-4), []
     mean = truth.mean(dim=0)
@@ -45,7 +46,14 @@ def fewest_steps(job: Callable[..., torch.Tensor]) -> tuple[float, int]:
             seen.append(lambda_min)
             return steps
 
-        with mock.patch.object(plan, "steps_needed", steps_needed):
+        def sweeps(lambda_min: float, *_: Any) -> sor.Sweeps:
+            omega = sor.sweeps_for_any_graph(lambda_min).omegas[0]
+            return sor.Sweeps((omega,) * (steps_needed(lambda_min) - 1) + (1.0,))
+
+        patch = mock.patch.object(plan, "steps_needed", steps_needed)
+        if name == "SWEEPS":
+            patch = mock.patch.object(sweeping, "sweeps_for_any_graph", sweeps)
+        with patch:
             return relative_error(job(seed=0) - mean, truth - mean) <= ERROR
 
     steps = bisect.bisect(range(MOST_STEPS), False, 1, key=is_enough)
@@ -68,11 +76,15 @@ def jobs(name: str) -> Iterator[Callable[..., torch.Tensor]]:
 
 
 def fit(name: str) -> list[Any]:
-    least_size = 0 if name == "STEPS_REDUCED" else math.inf
     with mock.patch.multiple(
-        tuning, LEAST_SIZE_TO_REDUCE=least_size, STEPS_WORTH_A_FACTOR=math.inf
+        tuning,
+        LEAST_SIZE_TO_REDUCE=0 if name in ("STEPS_REDUCED", "SWEEPS") else math.inf,
+        LEAST_SIZE_TO_SWEEP=0 if name == "SWEEPS" else math.inf,
+        LEAST_SHARE_OF_COARSE_EDGES=0,
+        STEPS_WORTH_A_FACTOR=math.inf,
+        WORK_WORTH_A_PROBE=math.inf,
     ):
-        s, steps = np.array([fewest_steps(job) for job in jobs(name)]).T
+        s, steps = np.array([fewest_steps(job, name) for job in jobs(name)]).T
     # Beside known nodes, a fit counts the steps of both sides.
     scaled = steps * (2 if "KNOWN" in name else 1) * s ** (1 if name.endswith("_DIRECTED") else 0.5)
     per_log = max(np.polyfit(-np.log(s), scaled, 1)[0], 0.0)

@@ -110,6 +110,14 @@ def test_the_error_on_noise_on_a_region_and_on_an_impulse(monkeypatch, name, alp
     assert (errors < torch.tensor([0.01, 0.01, 0.01, 0.03])).all()
 
 
+@pytest.mark.parametrize("members", [8, 30])
+@pytest.mark.parametrize("strength", [{"q": 0.1}, {"alpha": 0.01}], ids=str)
+def test_the_error_on_a_signal_that_smoothing_almost_removes(members, strength):
+    graph, x = cliques(6000, members), (-1.0) ** torch.arange(6000)
+    truth = tg_rsf.exact(x.double(), graph, **strength)
+    assert relative_error(tg_rsf.smooth(x, graph, seed=0, **strength), truth) < 0.01
+
+
 def test_only_an_expander_gets_fewer_sweeps(monkeypatch):
     monkeypatch.setattr(tuning, "WORK_WORTH_A_PROBE", 0)
     counts = {

@@ -5,6 +5,7 @@ Workers start slowly, so most tests share one cluster, which shrinks from three 
 
 import _thread
 import doctest
+import gc
 import pickle
 import re
 import runpy
@@ -141,6 +142,8 @@ def test_nothing_to_smooth(client, mode, shape):
 
 def sent_by(client, call):
     """Return the result of a lazy call, and the bytes of graph that the workers then hold."""
+    # Results of earlier calls stay on the workers until their reference cycles are collected.
+    gc.collect()
     wait_until(lambda: is_empty(client))
     result = call()
     wait_until(lambda: any(on_workers(client, lambda worker: len(worker.data))))

@@ -6,6 +6,7 @@ A sweep costs a little less than a product, as it works in place, and gains more
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -64,10 +65,12 @@ def _sweep(
     """Sweep any supervariables and then the unknowns, on one thread, as each row needs the last."""
     matrix, size = operator.matrix(backend.dtype), operator.num_rows
     far = misses_the_cache(size * solution.itemsize, matrix.locality)
-    arguments = matrix.csr[:], far, matrix.scale, matrix.diagonal, solution, rhs[:size]
+    sweep_rows = partial(
+        sweep, matrix.csr, far, matrix.scale, matrix.diagonal, solution, rhs[:size]
+    )
     backend.executor.check()
-    sweep(*arguments, fine_omega, False, size, operator.work_rows)
-    sweep(*arguments, omega, operator.transposed, 0, size)
+    sweep_rows(fine_omega, False, size, operator.work_rows)
+    sweep_rows(omega, operator.transposed, 0, size)
 
 
 def _ending_plainly(omega: float, number: int) -> Sweeps:

@@ -55,6 +55,9 @@ LEAST_SHARE_OF_COARSE_EDGES = 0.2
 SWEEPS = StepFit(1.6, 0.1)
 # The reduced system has its fine nodes first. Without that order a mesh needs this many more.
 SWEEPS_FACTOR_WITHOUT_REDUCTION = 1.4
+# One sweep, and one more for each this many, gives way to a step before the forests. Those steps
+# damp the eigenvalues from this share of the highest upwards.
+SWEEPS_FOR_EACH_STEP_BEFORE, ROUGH_SHARE_OF_SPECTRUM = 9, 0.3
 # Fewer sweeps would leave the jumps between the trees.
 LEAST_SWEEPS = 3
 # The relaxation factor is 2 / (1 + `SOR_GAP` √s). Young's best for a mesh is √2 in its place, and

@@ -93,18 +93,14 @@ class Estimator:
             executor.progress.advance(plan.num_products + len(indices))
             return self._in_one_kernel(x, seed, indices), stats
         precision, trees = route.precision_for(x.dtype, peak), self.num_trees(seed, executor)
-        # Sweeps work in place, so only a residual after them needs a second iterate.
-        first = plan.postsmooth if operator.transposed else plan.presmooth
-        num_panels = 2 if route.preconditioner == "sweeps" and not first.num_products else 3
-        blocks = Blocks(operator, x, precision, num_panels, executor, route, num_trees=trees)
+        blocks = Blocks(operator, x, precision, 3, executor, route, num_trees=trees)
         if executor.progress.total is None:
             executor.progress.total = len(blocks.columns) * (plan.num_products + len(indices))
         # Sample before the panels are made, so that the sampler's scratch space is gone by then.
         forests = self.forests.forests(seed, indices, len(blocks.columns) > 1, executor)
 
         def job(block: Block) -> tuple[Panel, Any]:
-            panels = Iterates(block.panels[0], block.panels[1], block.panels[-1])
-            return estimate_block(operator, block.backend, panels, plan, forests)
+            return estimate_block(operator, block.backend, Iterates(*block.panels), plan, forests)
 
         return blocks.run(job), stats
 

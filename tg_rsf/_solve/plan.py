@@ -124,6 +124,19 @@ def _polynomial(count: int, lambda_min: float, summary: Summary, reduced: bool) 
     return accelerated_steps(count, lambda_min, _REDUCED_HIGHEST if reduced else 2.0 - gap)
 
 
+def _led_by_steps(sweeps: Sweeps, reduced: bool) -> tuple[Polynomial, Sweeps]:
+    """Trade the first few sweeps for steps that damp the signal's rough part before the forests.
+
+    The forests' noise is in proportion to what they average, and a rough signal is far larger than
+    its own result. Over-relaxation would be slow to take that noise out again.
+    """
+    count = 1 + sweeps.num_products // tuning.SWEEPS_FOR_EACH_STEP_BEFORE
+    highest = _REDUCED_HIGHEST if reduced else 2.0
+    steps = accelerated_steps(count, tuning.ROUGH_SHARE_OF_SPECTRUM * highest, highest)
+    kept = max(sweeps.num_products - count, tuning.LEAST_SWEEPS)
+    return steps, Sweeps(sweeps.omegas[-kept:])
+
+
 def make_plan(
     summary: Summary,
     options: EstimatorOptions,
@@ -159,8 +172,8 @@ def make_plan(
         sides = 1 if summary.directed else 2
         may_sweep = is_final and by_root == summary.directed and needed <= tuning.MOST_CHOSEN_STEPS
         if may_sweep and probes.sweeps and (sweeps := probes.sweeps(reduced, sides * int(needed))):
-            before = sweeps if summary.directed else _NO_STEPS
-            return Plan(num_forests, before, sweeps, by_root, centred, reduced)
+            both = (sweeps, sweeps) if summary.directed else _led_by_steps(sweeps, reduced)
+            return Plan(num_forests, *both, by_root, centred, reduced)
         is_large = summary.size >= tuning.LEAST_SIZE_TO_REDUCE
         if summary.directed and is_large and needed <= tuning.STEPS_WORTH_A_FACTOR:
             needed = _where_noise_spreads(needed, lowest, probes)

@@ -29,6 +29,8 @@ from .plan import Plan, Probes, make_plan, may_reduce
 from .request import HOST, Request
 from .sweeping import choose_sweeps, sweeps_before_a_solver
 
+SOLVE_INSTEAD = "Or leave out 'steps', to solve without sampling."
+
 
 class Route(NamedTuple):
     """What a call will do, as plain data.
@@ -111,7 +113,7 @@ def without_forests(request: Request, error: WalksTooLongError) -> Request:
     if estimator is None:
         raise error
     if estimator.steps is not None and solver is None:
-        raise WalksTooLongError(f"{error} Or leave out 'steps', to solve without sampling.")
+        raise WalksTooLongError(f"{error} {SOLVE_INSTEAD}")
     solver = solver or SolverOptions(tuning.TOL_WITHOUT_FORESTS, local=estimator.local)
     return request._replace(accuracy=Accuracy(solver=solver))
 

@@ -11,7 +11,7 @@ from .._runtime.executor import Executor
 def choose_sweeps(setup: Setup, executor: Executor, reduced: bool, most: int) -> Sweeps | None:
     """Return the sweeps that the estimator needs, if those are at most `most`.
 
-    They all follow the forests, except on a directed graph, where they are taken on each side.
+    That is their number in all, or on a directed graph on each side of the forests.
     """
     summary = setup.summary
     if summary.size < tuning.LEAST_SIZE_TO_SWEEP or summary.has_negligible_q:

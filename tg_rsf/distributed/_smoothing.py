@@ -8,6 +8,8 @@ from distributed import Client
 from .._checks.options import check_integer, check_reachable
 from .._jobs.smoothing import smooth as smooth_on_one_machine
 from .._runtime.docstrings import shares_arguments
+from .._sampling.wilson import WalksTooLongError
+from .._solve.route import SOLVE_INSTEAD
 from .._torch.options import Options, check_options
 from .._torch.smoothing import Smoothing, choose_smoothing
 from . import _replicated, _split
@@ -90,7 +92,15 @@ def propagate(
     if num_blocks is not None:
         num_blocks = check_integer(num_blocks, "num_blocks", 1, _MOST_BLOCKS)
     if isinstance(edge_index, da.Array):
-        result = _split.propagate(job, x, edge_index, edge_weight, smoothing, options, num_blocks)
+        try:
+            result = _split.propagate(
+                job, x, edge_index, edge_weight, smoothing, options, num_blocks
+            )
+        except WalksTooLongError as error:
+            raise WalksTooLongError(
+                f"{error} {SOLVE_INSTEAD} That needs 'edge_index' as a tensor, as there is no "
+                "solver for a split graph."
+            ) from error
         return bound_to(job.client, result)
     if num_blocks is not None:
         raise ValueError(
