@@ -79,8 +79,11 @@ MOST_OVERSHOOT = 2.0
 # Both sides together leave this times s of the error, as Jacobi's steps do on a directed cycle.
 LEFT_BY_DIRECTED_SWEEPS = 0.08
 # A solver starts with the estimator's sweeps, more or fewer as its `tol` asks. Those typically
-# leave the first of these, and a residual proves an error only to within the second.
-ERROR_AFTER_SWEEPS, BOUND_OVER_ERROR = 1e-3, 20
+# leave this error.
+ERROR_AFTER_SWEEPS = 1e-3
+# The bound from a residual exceeds the error by about this times the mean length of a walk. The key
+# is `directed`.
+BOUND_OVER_ERROR = {False: 1.8, True: 20}
 # Beyond this many sweeps a Krylov solver may well be faster, as it adapts to the spectrum.
 MOST_FIRST_SWEEPS, MOST_FIRST_SWEEPS_DIRECTED = 100, 50
 

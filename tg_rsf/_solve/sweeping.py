@@ -39,6 +39,7 @@ def sweeps_before_a_solver(setup: Setup, executor: Executor, tol: float) -> Swee
     sides = 2 if directed else 1
     if (found := choose_sweeps(setup, executor, not directed, most // sides)) is None:
         return None
-    share = math.log(tol / tuning.BOUND_OVER_ERROR) / math.log(tuning.ERROR_AFTER_SWEEPS)
+    error = tol / (tuning.BOUND_OVER_ERROR[directed] * setup.summary.mean_walk)
+    share = math.log(error) / math.log(tuning.ERROR_AFTER_SWEEPS)
     number = min(math.ceil(share * sides * found.num_products), most)
     return Sweeps(found.omegas[:1] * (number - 1) + found.omegas[-1:])
