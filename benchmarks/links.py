@@ -213,8 +213,8 @@ def pairs() -> None:
     jobs = {
         f"a solve for each source, `tol={tol:g}`": partial(by_solves, tol) for tol in (1e-5, 1e-2)
     }
-    pushed()
-    results = {name: timed(job) for name, job in (jobs | {"`pairs`": pushed}).items()}
+    jobs["`pairs`"] = pushed
+    results = {name: (seconds, jobs[name]()) for name, seconds in best_times(jobs, 5).items()}
     _, truth = next(iter(results.values()))
     for name, (seconds, found) in results.items():
         error = (found / truth - 1)[truth > 1e-6].abs().median()

@@ -235,6 +235,12 @@ def test_pairs_get_their_scores_in_order(directed, walks, monkeypatch):
     assert error.mean().abs() < 4 * error.std() / len(error) ** 0.5 + 1e-3
 
 
+def test_only_pairs_across_components_score_zero():
+    graph = Graph(path_edges(5000), num_nodes=5001, directed=False)
+    _, score = pagerank(graph, pairs=torch.tensor([[0, 0, 0], [1, 4999, 5000]]))
+    assert score[0] > score[1] > score[2] == 0
+
+
 def test_empty_questions_get_empty_answers():
     empty, path = torch.empty(2, 0), Graph(path_edges(3), directed=False)
     assert pagerank_scores(empty).shape == (0,)

@@ -35,6 +35,10 @@ def pair_scores(
         rest = rest[np.argsort(topology.rank[targets[rest]], kind="stable")]
         ends = topology.rank[sources[rest]], topology.rank[targets[rest]]
         scores[rest] = _from_both_ends(graph, *ends, alpha, eps, each, executor)
+    if not topology.directed and alpha < 1:
+        # A pair that no walk happened to join must still rank above one that none could.
+        first, second = topology.component[topology.rank[pairs]]
+        scores[(first == second) & (scores <= 0)] = np.finfo(np.float32).tiny
     return scores
 
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 from ..._runtime import tuning
-from ..._runtime.arrays import Array, DType
+from ..._runtime.arrays import DOUBLE, Array, DType
 from ..._runtime.executor import Executor
 from .arrays import Features
 from .maps import Columns, Maps
@@ -89,7 +90,10 @@ def _weighted_sums(weights: Array, columns: slice, work: Work) -> Array:
     for rows in work.x.runs(columns):
         work.executor.check()
         if (weights[rows] != 0).any():
-            total += weights[rows].T @ work.x.values(rows, columns, work.dtype)
+            # torch's threads have just copied these rows, and NumPy's would fight them for the
+            # cores. Double precision keeps torch's settings from rounding the product.
+            factors = weights[rows].T.astype(DOUBLE), work.x.values(rows, columns, DOUBLE)
+            torch.from_numpy(total).addmm_(*map(torch.from_numpy, factors))
     return total
 
 
