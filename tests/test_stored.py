@@ -13,8 +13,10 @@ from torch_geometric.data import Data
 
 import tg_rsf
 from tg_rsf import nn, transforms
+from tg_rsf.loader import RSFLoader
 
 FOLDER = Path(__file__).parent / "stored"
+LOADER = {"input_nodes": [7, 2, 5], "alpha": 0.2, "batch_size": 2, "seed": 1}
 
 
 def objects_to_store():
@@ -54,10 +56,11 @@ def objects_to_store():
         "others": [(item, data, repr(item)) for item in others],
         "state_dict": uses[0][0].state_dict(),
         "results": [tg_rsf.sample_forests(*edges, q=1.0), tg_rsf.estimate(x, *edges)],
+        "loader": RSFLoader(data, **LOADER),
     }
 
 
-@pytest.fixture(params=["format_1.bin", "format_2.bin"])
+@pytest.fixture(params=["format_1.bin", "format_2.bin", "format_3.bin"])
 def stored(request):
     return torch.load(FOLDER / request.param, weights_only=False)
 
@@ -88,6 +91,13 @@ def test_results_keep_their_fields(stored):
     assert forests.root.shape == forests.parent.shape == (8, 12)
     assert estimate.value.shape == estimate.stderr.shape == (12, 3)
     assert estimate.num_forests == 4
+
+
+def test_a_loader_keeps_its_options():
+    old = torch.load(FOLDER / "format_3.bin", weights_only=False)["loader"]
+    for found, expected in zip(old, RSFLoader(old.data, **LOADER), strict=True):
+        assert torch.equal(found.n_id, expected.n_id)
+        assert torch.equal(found.edge_weight, expected.edge_weight)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ FOLDER = Path(__file__).parent / "stored"
 EDGES, X = random_graph(12, 30), gaussian(12, 3)
 Y, MASK = torch.arange(12) % 3, torch.arange(12) < 5
 
-each_format = pytest.mark.parametrize("number", [1, 2])
+each_format = pytest.mark.parametrize("number", [1, 2, 3])
 
 
 def results_to_store():
@@ -35,6 +35,7 @@ def results_to_store():
         tg_rsf.sample_forests(*EDGES, q=1.0, seed=0),
         tg_rsf.select_q(signal, path_edges(200), directed=False, seed=0),
         labels.select_alpha(y, path_edges(4), ends, val_mask=~ends),
+        tg_rsf.classify(Y, EDGES[0], torch.arange(12) < 9, seed=0),
     ]
     graphs = [tg_rsf.Graph(*EDGES), tg_rsf.Graph(*random_graph(12, 30, 1, True), 12, True)]
     return {
@@ -98,7 +99,8 @@ def open_program(number, name):
 
 
 @pytest.mark.parametrize(
-    ("number", "name"), [*product([1, 2], ["solved", "sampled", "labels"]), (2, "filler")]
+    ("number", "name"),
+    [*product([1, 2, 3], ["solved", "sampled", "labels"]), *product([2, 3], ["filler"])],
 )
 def test_exported_programs_give_their_results(number, name):
     program, inputs, expected = open_program(number, name)
