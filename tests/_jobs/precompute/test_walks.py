@@ -66,5 +66,6 @@ def test_the_error_is_that_of_the_estimator(kind, threads):
         truth = tg_rsf.smooth(x, graph, alpha=0.2, tol=1e-6)[nodes]
         assert relative_error(found, truth) < 2.5 * tuning.ERROR_OF_WALKS
     threads(2)
-    assert torch.equal(precompute(x, graph, alpha=0.2, nodes=nodes, seed=0), found)
+    # The walks are the same, but threads may add up their product with x in another order.
+    assert relative_error(precompute(x, graph, alpha=0.2, nodes=nodes, seed=0), found) < 1e-12
     assert torch.allclose(found[0], found[3])
