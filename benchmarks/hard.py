@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from harness import (
+    best_times,
     gaussian,
     grid_graph,
     loss_below,
@@ -192,8 +193,8 @@ def size() -> None:
     for side in (250, 500, 1000):
         matrix = grid_graph(side)
         x = gaussian(matrix.shape[0]).double()
-        jobs = (partial(tg_rsf.smooth, x, matrix, q=1e-6, tol=tol) for tol in (None, 1e-6))
-        rows.append([len(x), *(1e6 * timed(job)[0] / len(x) for job in jobs)])
+        jobs = {tol: partial(tg_rsf.smooth, x, matrix, q=1e-6, tol=tol) for tol in (None, 1e-6)}
+        rows.append([len(x), *(1e6 * each / len(x) for each in best_times(jobs, 2).values())])
     print_table("µs a node on a grid, at q = 1e-6", ["nodes", "default", "tol = 1e-6"], rows)
 
 

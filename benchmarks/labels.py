@@ -88,7 +88,10 @@ def leak():
     harness.print_table(
         f"Logistic regression on {name}'s features and 60% of the labels: means over the splits",
         ["label features", "test accuracy, %", "error on the labelled rows, %"],
-        [[label, *(100 * np.mean(found, axis=0)).tolist()] for label, found in results.items()],
+        [
+            [label, *("" if np.isnan(mean) else 100 * mean for mean in np.mean(found, axis=0))]
+            for label, found in results.items()
+        ],
     )
 
 
