@@ -172,8 +172,10 @@ def make_plan(
         sides = 1 if summary.directed else 2
         may_sweep = is_final and by_root == summary.directed and needed <= tuning.MOST_CHOSEN_STEPS
         if may_sweep and probes.sweeps and (sweeps := probes.sweeps(reduced, sides * int(needed))):
-            both = (sweeps, sweeps) if summary.directed else _led_by_steps(sweeps, reduced)
-            return Plan(num_forests, *both, by_root, centred, reduced)
+            if summary.directed:
+                return Plan(num_forests, sweeps, sweeps, by_root, centred, reduced)
+            before, after = _led_by_steps(sweeps, reduced)
+            return Plan(num_forests, before, after, by_root, centred, reduced)
         is_large = summary.size >= tuning.LEAST_SIZE_TO_REDUCE
         if summary.directed and is_large and needed <= tuning.STEPS_WORTH_A_FACTOR:
             needed = _where_noise_spreads(needed, lowest, probes)
