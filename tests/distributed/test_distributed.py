@@ -5,7 +5,6 @@ Workers start slowly, so most tests share one cluster, which shrinks from three 
 
 import _thread
 import doctest
-import gc
 import pickle
 import re
 import runpy
@@ -29,6 +28,7 @@ from clusters import (
     wait_until,
     watching,
 )
+from distributed import futures_of
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from reference import dense_smooth, gaussian, grid_edges, path_edges, random_graph, relative_error
@@ -142,13 +142,10 @@ def test_nothing_to_smooth(client, mode, shape):
 
 def sent_by(client, call):
     """Return the result of a lazy call, and the bytes of graph that the workers then hold."""
-    # Results of earlier calls stay on the workers until their reference cycles are collected.
-    gc.collect()
-    wait_until(lambda: is_empty(client))
     result = call()
-    wait_until(lambda: any(on_workers(client, lambda worker: len(worker.data))))
-    held = on_workers(client, lambda worker: len(pickle.dumps(list(worker.data.values()))))
-    return computed(result), max(held)
+    # Earlier calls may still have results on the workers, so only this one's are counted.
+    (graph,) = futures_of(result)
+    return computed(result), client.submit(lambda held: len(pickle.dumps(held)), graph).result()
 
 
 def test_workers_map_a_saved_graph(client, tmp_path):

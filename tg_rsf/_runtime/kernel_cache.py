@@ -36,7 +36,7 @@ class _Files(IndexDataCacheFile):
     def _data_name(self, number: int) -> str:
         # numba takes the next free number with no lock, so two processes that compile at once
         # could leave one signature's code under the name of another's.
-        return super()._data_name(secrets.randbits(30))
+        return super()._data_name(secrets.randbelow(10**9))
 
 
 class KernelCache(FunctionCache):
