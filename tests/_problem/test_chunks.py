@@ -61,6 +61,7 @@ PAIR = np.array([[0, 1, 2], [1, 0, 2]])
     [
         (PAIR, "Pass a list or a generator"),
         ("edges.csv", "Pass a list or a generator"),
+        (["edges.npy"], "Chunk 0 .* Open the file first"),
         ([PAIR, PAIR.T], "Chunk 1 .* Transpose it"),
         ([(PAIR, np.ones(2))], "3 edges, but weights of shape"),
         ([PAIR, (PAIR, np.ones(3))], "all or none"),

@@ -128,7 +128,8 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     if not (folder / _MANIFEST).is_file():
         raise FileNotFoundError(
             f"There is no saved graph at '{folder}', as it has no '{_MANIFEST}'. Pass the folder "
-            "that Graph.save or Graph.from_chunks wrote."
+            "that Graph.save or Graph.from_chunks wrote. To make one from a .npy file of edges, "
+            "pass [numpy.load(file, mmap_mode='r')] to Graph.from_chunks."
         )
     try:
         manifest = json.loads((folder / _MANIFEST).read_bytes())

@@ -29,6 +29,11 @@ _FORM = "Each chunk is a [2, e] array, or a pair of that and its e weights."
 def _sliceable(value: Any, name: str, number: int) -> Any:
     if is_sliced(value):
         return value
+    if is_path(value):
+        raise TypeError(
+            f"Chunk {number} of '{name}' is the path '{value}'. Open the file first, as by "
+            f"numpy.load(file, mmap_mode='r') or pandas.read_csv. {_FORM}"
+        )
     # pandas gives no dtype to the columns of a file that has only a header.
     if 0 in getattr(value, "shape", ()):
         return np.empty(value.shape)
