@@ -65,10 +65,14 @@ def test_sweeps_are_unbiased(at_any_size, monkeypatch, directed):
     # Few sweeps leave a bias large enough to see, if there were one.
     monkeypatch.setattr(tuning, "SWEEPS", tuning.StepFit(0.1, 0.0))
     monkeypatch.setattr(tuning, "LEFT_BY_DIRECTED_SWEEPS", 100.0)
-    edges, x = random_graph(30, 90, directed=directed), gaussian(30, 1)
+    # Between two clusters the sweeps are slow, so the forests have work to do, and 3% of it shows.
+    (index, weight), x = random_graph(15, 45, directed=directed), gaussian(30, 1)
+    index = torch.cat([index, index + 15, torch.tensor([[0, 15], [15, 0]])], dim=1)
+    edges = index, torch.cat([weight, weight, torch.ones(2)])
+    x[:15] += 3
     graph = tg_rsf.Graph(*edges, directed=directed)
     assert route_of(graph, 0.2).preconditioner == "sweeps"
-    samples = torch.stack([tg_rsf.smooth(x, graph, q=0.2, seed=seed) for seed in range(1500)])
+    samples = [tg_rsf.smooth(x, graph, q=0.2, num_forests=500, seed=seed) for seed in range(100)]
     assert_unbiased(samples, dense_smooth(x, *edges, directed=directed, q=0.2))
 
 

@@ -86,7 +86,11 @@ def test_the_estimate_is_smooths_and_few_nodes_get_its_rows(directed, strength):
         torch.testing.assert_close(result, truth if nodes is None else truth[nodes])
 
 
-def test_it_is_unbiased_in_the_least_memory(always_reduced):
+def test_it_is_unbiased_in_the_least_memory(always_reduced, never_in_one_kernel, monkeypatch):
+    # One step and many forests leave a bias of 3% large enough to see, if there were one.
+    monkeypatch.setattr(tuning, "STEPS_UNDIRECTED", tuning.StepFit(0.01, 0.0))
+    monkeypatch.setattr(tuning, "LEAST_STEPS", 1)
+    monkeypatch.setattr(tuning, "FORESTS_BESIDE_CHOSEN_STEPS", 200)
     graph, x = tg_rsf.Graph(grid_edges(4), directed=False), gaussian(16, 2)
     memory = tuning.RESERVED_BYTES + 16 * 300 + x.nbytes
     samples = [precompute(x, graph, q=0.1, memory=memory, seed=seed) for seed in range(300)]

@@ -45,13 +45,13 @@ def test_they_are_unbiased(monkeypatch, directed, strength):
     for name, value in {
         "LEAST_PUSH_BEFORE_WALKS": 0.05,
         "WALKS_OF_A_TRIAL": 5,
-        "ERROR_OF_WALKS": 0.3,
+        "ERROR_OF_WALKS": 0.05,
     }.items():
         monkeypatch.setattr(tuning, name, value)
     edges, x, nodes = random_graph(12, 50, 1, directed), gaussian(12, 4) + 1, [3, 8]
     graph = Graph(*edges, 12, directed)
     samples = [precompute(x, graph, nodes=nodes, seed=seed, **strength) for seed in range(300)]
-    assert relative_error(samples[0], samples[1]) > 0.01
+    assert relative_error(samples[0], samples[1]) > 0.003
     assert_unbiased(torch.stack(samples), dense_smooth(x, *edges, directed, **strength)[nodes])
 
 
