@@ -35,7 +35,8 @@ def source_digest(file: Path) -> str:
 class _Files(IndexDataCacheFile):
     def _data_name(self, number: int) -> str:
         # numba takes the next free number with no lock, so two processes that compile at once
-        # could leave one signature's code under the name of another's.
+        # could leave one signature's code under the name of another's. Nine random digits make that
+        # unlikely, and keep the name short.
         return super()._data_name(secrets.randbelow(10**9))
 
 
