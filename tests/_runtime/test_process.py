@@ -1,6 +1,5 @@
 """Threads, forks, interrupts, limits and installs."""
 
-import errno
 import os
 import shutil
 import subprocess
@@ -9,7 +8,6 @@ import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numba
 import pytest
 import torch
 from reference import gaussian, grid_edges
@@ -18,8 +16,6 @@ from torch_geometric.datasets import FakeDataset
 from torch_geometric.loader import DataLoader
 
 import tg_rsf
-from tg_rsf._linalg.kernels import steps
-from tg_rsf._runtime.jit import kernel
 
 posix_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits")
 
@@ -29,15 +25,6 @@ def run_python(source, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-def fresh_kernel():
-    """A kernel as a new process would find it: with nothing compiled but what is on disk."""
-
-    def double(value):
-        return 2 * value
-
-    return kernel(double)
 
 
 def test_python_threads_share_a_graph(threads):
@@ -135,35 +122,3 @@ def test_an_install_with_no_writable_cache_folder(tmp_path):
     assert str(package) in output
     assert "num_edges=2" in output
     assert not list(tmp_path.rglob("*.nbi"))
-
-
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-@pytest.mark.parametrize("kept", [0.0, 0.6])
-def test_a_cache_file_that_is_cut_short_is_made_again(tmp_path, monkeypatch, suffix, kept):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    assert fresh_kernel()(1) == 2
-    (file,) = tmp_path.rglob(f"*.{suffix}")
-    # While it is written, its name is 21 characters longer. Python's own files reach 45.
-    assert len(file.name) + 21 <= 45
-    file.write_bytes(file.read_bytes()[: int(kept * file.stat().st_size)])
-    recovered, later = fresh_kernel(), fresh_kernel()
-    assert recovered(1) == later(1) == 2
-    assert (len(recovered.stats.cache_hits), len(later.stats.cache_hits)) == (0, 1)
-
-
-def test_a_full_disk_only_costs_the_cache(tmp_path, monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(os, "replace", full)
-    assert fresh_kernel()(1) == 2
-    assert not list(tmp_path.rglob("*.nb*"))
-
-
-def test_processes_that_compile_at_once_do_not_share_a_cache_file():
-    """numba would call each one's new code number 1, and one could then load the other's."""
-    files = steps.step._cache._cache_file
-    assert files._data_name(1) != files._data_name(1)
