@@ -20,6 +20,9 @@ def dense_weights(edge_index, weight, num_nodes, directed=False):
     if directed:
         return matrix
     stored = empty.index_put((target, source), torch.tensor(1.0).double())
+    # A direction of weight zero is no edge, unless the other is zero too.
+    stored = stored * ((matrix > 0) | (matrix.T == 0))
+    matrix = matrix * stored
     return (matrix + matrix.T) / (stored + stored.T).clamp(min=1)
 
 

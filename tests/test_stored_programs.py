@@ -158,10 +158,11 @@ RELEASED_REPRS = {
     f"RSFLabelPropagation(mu=1.0, sigma=0.0, num_classes=3, {PLACE_TEXT}, {WORK_TEXT})": (
         transforms.RSFLabelPropagation(mu=1.0, sigma=0.0, num_classes=3, **PLACE, **WORK)
     ),
-    "RSFFeaturePropagation()": transforms.RSFFeaturePropagation(),
+    "RSFFeaturePropagation()": transforms.RSFFeaturePropagation(fill_value=0),
+    "RSFFeaturePropagation(fill_value='mean')": transforms.RSFFeaturePropagation(),
     "RSFFeaturePropagation(missing_mask='gaps', normalization='sym', fill_value=-1.0, "
-    f"{PLACE_TEXT}, {WORK_TEXT})": transforms.RSFFeaturePropagation(
-        "gaps", normalization="sym", fill_value=-1, **PLACE, **WORK
+    f"{PLACE_TEXT}, num_forests=3, seed=5)": transforms.RSFFeaturePropagation(
+        "gaps", normalization="sym", fill_value=-1, num_forests=3, seed=5, **PLACE
     ),
 }
 

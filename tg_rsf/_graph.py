@@ -50,7 +50,7 @@ class Graph:
         edge_weight: One non-negative weight for each edge.
         num_nodes: The number of nodes. By default, one more than the largest id.
         directed: `None` requires a symmetric graph. `False` makes each edge hold both ways, with
-            the mean weight if both are stored. `True` follows the edges from source to target.
+            the mean weight if both have one. `True` follows the edges from source to target.
 
     Examples:
         >>> import torch, tg_rsf
@@ -76,10 +76,12 @@ class Graph:
         slot: GraphSlot | None,
         detach: bool,
     ) -> None:
-        num_nodes, directed = check_num_nodes(num_nodes), check_directed(directed)
+        num_nodes = check_num_nodes(num_nodes)
+        directed = check_directed(directed)
         if isinstance(edge_index, Graph):
             edge_index._check_beside(edge_weight, num_nodes, directed)
-            cache, device = GraphCache(edge_index._topology), edge_index._device
+            cache = GraphCache(edge_index._topology)
+            device = edge_index._device
         else:
             edges = as_edges(edge_index, edge_weight, num_nodes)
             if not detach:
@@ -94,7 +96,8 @@ class Graph:
         self._topology: Topology = cache.topology
         self._device: torch.device = device
         # The compiler can read plain values, but not those of the topology.
-        self._num_nodes, self._directed = cache.topology.num_nodes, cache.topology.directed
+        self._num_nodes = cache.topology.num_nodes
+        self._directed = cache.topology.directed
 
     @classmethod
     def _of(cls, topology: Topology) -> "Graph":
@@ -134,8 +137,10 @@ class Graph:
             >>> tg_rsf.Graph.from_chunks(chunks, num_nodes=4, directed=False)
             Graph(num_nodes=4, num_edges=6, weighted=False, directed=False)
         """
-        size, budget = check_integer(num_nodes, "num_nodes", 0, MAX_NODES), check_memory(memory)
-        directed, shown = check_directed(directed), check_flag(progress, "progress")
+        size = check_integer(num_nodes, "num_nodes", 0, MAX_NODES)
+        budget = check_memory(memory)
+        directed = check_directed(directed)
+        shown = check_flag(progress, "progress")
         folder = None if path is None else check_new_path(path, "path")
         if folder:
             saved.check_destination(folder)

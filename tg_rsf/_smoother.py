@@ -12,13 +12,15 @@ from ._checks.strength import size_by_q
 from ._estimates import Estimate
 from ._graph import Graph, GraphLike
 from ._jobs.smoothing import estimate_with, propagate, smooth
-from ._runtime import tuning
 from ._runtime.docstrings import shares_arguments
 from ._runtime.executor import run_job
 from ._solve.prepared import prepare
 from ._torch.attributes import describe
 from ._torch.options import check_options
 from ._torch.smoothing import choose_smoothing
+
+# With a seed, the forests are kept until they have this many nodes in all: a gigabyte or two.
+_MOST_KEPT_NODES = 1 << 28
 
 
 @shares_arguments(smooth)
@@ -73,14 +75,15 @@ class Smoother:
                 )
         if smoothing.tensor is not None:
             smoothing = replace(smoothing, value=smoothing.tensor.clone())
-        self._smoothing, self._options = smoothing, options
+        self._smoothing = smoothing
+        self._options = options
         # It has a Graph of its own, so that no other call pushes its operator out of the cache.
         self._graph = Graph(
             edge_index, edge_weight, size_by_q(smoothing.value, num_nodes), directed
         )
         cache = self._graph._cache
         if seed is not None:
-            cache.kept_nodes = tuning.SMOOTHER_FOREST_NODES
+            cache.kept_nodes = _MOST_KEPT_NODES
         prepared = prepare(cache, smoothing.strength(self.num_nodes), options.accuracy)
         if self.num_nodes:
             run_job(prepared.method, cache.topology.size, options.progress)

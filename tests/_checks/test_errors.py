@@ -20,15 +20,18 @@ def t(*values):
 
 BAD_GRAPHS = [
     ((t([0, -1], [1, 0]),), r"'edge_index' holds the negative id -1 at \[0, 1\]\. Number"),
-    ((t([0, 1], [1.5, 0]),), r"'edge_index' holds 1\.5 at \[1, 0\]\. Node ids are whole"),
-    ((t([0, NAN], [1, 0]),), r"'edge_index' holds nan at \[0, 1\]"),
+    ((t([0, 1, 1], [1.5, 0, 1]),), r"'edge_index' holds 1\.5 at \[1, 0\]\. Node ids are whole"),
+    ((t([0, NAN, 1], [1, 0, 1]),), r"'edge_index' holds nan at \[0, 1\]"),
     ((t([0, 3], [3, 0]),), r"'edge_index' holds the id 3 at \[0, 1\], but there are only 3 nodes"),
     ((t([0], [2**32]),), r"'edge_index' holds the id 4294967296"),
     ((EDGES.T,), r"'edge_index' has shape \[4, 2\].*Transpose"),
     ((torch.eye(4),), r"'edge_index' is a 4 x 4 matrix, but there are 3 nodes"),
     ((torch.eye(3), torch.ones(3)), r"'edge_weight' is given beside a dense matrix"),
     ((torch.ones(1, 3, 3),), r"'edge_index' has shape \[1, 3, 3\].*dense_to_sparse"),
-    ((t([1, 0.5], [0.5, 1]),), r"A 2 x 2 array is read as two edges"),
+    ((t([1, 0.5], [0.5, 1]),), r"2 x 2 array of torch\.float32.*as integers.*coo_array"),
+    ((t([0.0, 1], [1, 0]).numpy(),), r"2 x 2 array of torch\.float32"),
+    ((torch.eye(2).bool(),), r"2 x 2 array of torch\.bool"),
+    (([(0, 1), (2, 0)],), r"two tuples of two.*\[\[0, 2\], \[1, 0\]\] means 0 -> 1 and 2 -> 0"),
     ((-torch.eye(3),), r"'edge_weight' holds -1\.0"),
     ((EDGES.bool(),), r"'edge_index' holds booleans"),
     ((None,), r"'edge_index' is a NoneType.*Pass a tensor"),
@@ -144,7 +147,7 @@ def test_what_contradicts_a_snapshot():
 @pytest.mark.parametrize(
     ("y", "mask", "message"),
     [
-        (Y, t(1, 0, 1), r"'mask' holds only 0 and 1.*mask\.bool\(\)"),
+        (Y, t(1, 0, 1), r"'mask' holds only 0 and 1.*mask != 0"),
         (Y, t(1, 0, 1).byte(), r"'mask' holds only 0 and 1"),
         (Y, torch.ones(3, 10, dtype=torch.bool), r"'mask' has shape \[3, 10\].*mask\[:, 0\]"),
         (Y, t(0, 5), r"'mask' holds the id 5 at \[1\]"),

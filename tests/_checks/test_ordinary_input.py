@@ -66,9 +66,14 @@ def test_gradients_reach_a_dense_matrix():
 
 def test_networkx_sets_the_order_of_the_rows():
     graph = nx.Graph([(2, 0), (0, 1)])
-    with pytest.warns(UserWarning, match="row 0 is node 2"):
-        found = tg_rsf.exact(X[:3], graph)
-    torch.testing.assert_close(found, dense_smooth(X[:3], path_edges(3)))
+    with pytest.raises(ValueError, match=r"lists node 2 in place 0.*sorted\(graph\)"):
+        tg_rsf.exact(X[:3], graph)
+    by_order = tg_rsf.exact(X[:3], nx.to_scipy_sparse_array(graph))
+    torch.testing.assert_close(by_order, dense_smooth(X[:3], path_edges(3)))
+    by_id = tg_rsf.exact(X[:3], nx.to_scipy_sparse_array(graph, sorted(graph)))
+    torch.testing.assert_close(by_id, dense_smooth(X[:3], torch.tensor([[2, 0], [0, 1]])))
+    named = nx.relabel_nodes(graph, str)
+    torch.testing.assert_close(tg_rsf.exact(X[:3], named), by_order)
     assert tg_rsf.Graph(nx.Graph()).num_nodes == 0
     assert tg_rsf.Graph(nx.empty_graph(2)).num_nodes == 2
     with pytest.raises(TypeError, match="'weight' that is not a number"):
@@ -225,7 +230,7 @@ def test_the_mean_of_the_incoming_gradient_adds_no_noise_on_directed_chains(name
     assert_unbiased(samples, gradient(dense_smooth, mixed))
 
 
-def test_interpolate_takes_max_iter_and_either_estimator():
+def test_interpolate_takes_max_iter():
     x, ends, path = gaussian(200), [0, 199], path_edges(200)
     with pytest.raises(RuntimeError, match="did not converge"):
         tg_rsf.interpolate(x, ends, *random_graph(200, 900), tol=1e-12, max_iter=1)
@@ -233,8 +238,3 @@ def test_interpolate_takes_max_iter_and_either_estimator():
         ValueError, match="'max_iter' limits the solver, which runs only with 'tol'"
     ):
         tg_rsf.interpolate(x, ends, path, directed=False, max_iter=100)
-    tree, root = (
-        tg_rsf.interpolate(x, ends, path, directed=True, estimator=name, seed=0)
-        for name in ("tree", "root")
-    )
-    assert torch.equal(tree, root)

@@ -17,73 +17,16 @@ from torch_geometric.utils import to_undirected
 import tg_rsf
 from tg_rsf._runtime import executor, memory, progress, tuning
 from tg_rsf.nn import RSFLabelPropagation, RSFPropagate
-from tg_rsf.transforms import RSFFeaturePropagation
+from tg_rsf.transforms import RSFSparsify
 
 PATH = to_undirected(path_edges(6))
-GAPS = torch.tensor([[280.0, torch.nan]]).repeat(6, 1)
-
-
-def maybe_compiled(function, compiled):
-    torch._dynamo.reset()
-    return torch.compile(function, fullgraph=True, backend="aot_eager") if compiled else function
-
-
-@pytest.mark.parametrize("compiled", [False, True])
-def test_a_batch_in_the_place_of_the_nodes_warns(compiled):
-    with pytest.warns(UserWarning, match="node_dim=-2") as heard:
-        maybe_compiled(RSFPropagate(alpha=0.1), compiled)(gaussian(9, 6, 2), PATH)
-    assert __file__ in [warning.filename for warning in heard]
-
-
-def test_a_batch_in_other_shapes_and_at_other_entry_points():
-    layer = RSFPropagate(alpha=0.1)
-    assert layer.node_dim == 0
-    with pytest.warns(UserWarning, match="node_dim=-2"):
-        layer(gaussian(6, 6, 2), PATH)
-    with pytest.warns(UserWarning, match=r"movedim\(-2, 0\)"):
-        tg_rsf.smooth(gaussian(9, 6, 2), PATH)
-    for call in (
-        lambda: layer(gaussian(4, 6, 2), PATH),
-        lambda: layer(gaussian(9, 6, 2), tg_rsf.Graph(PATH)),
-        lambda: layer(gaussian(9, 6, 2), torch.eye(6).to_sparse()),
-        lambda: tg_rsf.Smoother(PATH)(gaussian(9, 6, 2)),
-    ):
-        with pytest.raises(ValueError, match="node_dim=-2"):
-            call()
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_no_warning_where_the_user_has_chosen_or_all_is_well():
-    for dim in (0, -2):
-        RSFPropagate(node_dim=dim)(gaussian(9, 6, 2), PATH)
-    RSFPropagate()(gaussian(6, 8, 2), PATH)
-    RSFPropagate()(gaussian(9, 4, 2), PATH)
-    torch.vmap(lambda x: tg_rsf.smooth(x, PATH, seed=0))(gaussian(6, 9, 2))
-    tg_rsf.interpolate(GAPS, ~GAPS.isnan(), PATH, fill_value=0.0)
-    tg_rsf.interpolate(GAPS[:, 0], [2], PATH)
-    RSFFeaturePropagation(fill_value=0.0)(Data(x=GAPS, edge_index=PATH))
-
-
-@pytest.mark.parametrize(
-    "fill",
-    [
-        lambda x: tg_rsf.interpolate(x, ~x.isnan(), PATH),
-        lambda x: maybe_compiled(tg_rsf.interpolate, True)(x, ~x.isnan(), PATH),
-        lambda x: RSFFeaturePropagation()(Data(x=x, edge_index=PATH)).x,
-        lambda x: RSFFeaturePropagation(normalization="sym")(Data(x=x, edge_index=PATH)).x,
-    ],
-    ids=["function", "compiled", "transform", "sym"],
-)
-def test_zeros_by_default_come_with_a_warning(fill):
-    with pytest.warns(UserWarning, match=r"reaches 6 entries.*\(first: 1\).*fill_value"):
-        assert torch.equal(fill(GAPS), GAPS.nan_to_num())
 
 
 @pytest.mark.parametrize("large", [False, True])
 def test_warnings_point_at_the_callers_line_and_obey_filters(monkeypatch, large):
     if large:
         monkeypatch.setattr(tuning, "LEAST_SIZE_FOR_BACKGROUND", 0)
-    transform, data = RSFFeaturePropagation(), Data(x=GAPS, edge_index=PATH)
+    transform, data = RSFSparsify(keep=0.1), Data(edge_index=PATH, num_nodes=6)
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("default")
         for _ in range(2):

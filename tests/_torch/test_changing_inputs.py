@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from emulated_device import DEVICE, emulated_device
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import dense_smooth, gaussian, path_edges, random_graph
@@ -56,6 +57,25 @@ def test_edits_that_torch_does_not_count_are_noticed():
     ):
         edit()
         torch.testing.assert_close(layer(X, edges, weight), dense_smooth(X, edges, weight, q=0.5))
+
+
+def test_such_edits_are_noticed_on_a_device_without_fetching_the_edges():
+    layer = RSFPropagate(q=0.5, cached=True, steps=40, directed=False)
+    with emulated_device() as traffic:
+        x, edges, weight = (t.to(DEVICE) for t in (X, path_edges(6), torch.ones(5)))
+        for edit in (
+            lambda: None,
+            lambda: weight.data.mul_(7),
+            # A fused optimiser writes to the memory in this way, unseen by the version counter.
+            lambda: weight.on_host.numpy()[4:].fill(2),
+            lambda: edges.on_host.numpy()[0, 3:4].fill(0),
+        ):
+            edit()
+            expected = dense_smooth(X, edges.cpu(), weight.cpu(), q=0.5)
+            torch.testing.assert_close(layer(x, edges, weight).cpu(), expected)
+        traffic.to_host.clear()
+        layer(x, edges.clone(), weight)
+        assert max(traffic.to_host) == 1
 
 
 def test_an_equal_graph_is_not_prepared_again():

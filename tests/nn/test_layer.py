@@ -39,12 +39,6 @@ def test_it_is_smooth():
     assert torch.equal(RSFPropagate(**options).eval()(X, EDGES, WEIGHTS), expected)
 
 
-def test_node_dim_takes_pygs_batches_of_features():
-    x, edges = gaussian(5, N, 3), (EDGES, WEIGHTS)
-    found = RSFPropagate(alpha=0.2, tol=1e-9, node_dim=-2)(x, *edges)
-    torch.testing.assert_close(found, APPNP(200, 0.2)(x, *edges))
-
-
 def test_training_draws_fresh_forests_and_eval_repeats():
     first, second = RSFPropagate(), RSFPropagate()
     assert not torch.equal(first(X, EDGES), first(X, EDGES))

@@ -3,17 +3,26 @@
 import copy
 import inspect
 import pickle
+from functools import partial
 
 import pytest
 import torch
-from reference import gaussian, random_graph
+from reference import dense_smooth, gaussian, random_graph
 from torch_geometric import transforms as T
-from torch_geometric.data import Batch, Data, HeteroData
+from torch_geometric.data import Batch, Data, HeteroData, InMemoryDataset
 from torch_geometric.data.dataset import _repr
 from torch_geometric.utils import coalesce
 
 import tg_rsf
-from tg_rsf.transforms import RSFFeaturePropagation, RSFLabelPropagation, RSFPropagate
+from tg_rsf.loader import RSFLoader
+from tg_rsf.transforms import (
+    Diffuse,
+    RSFFeaturePropagation,
+    RSFLabelPropagation,
+    RSFPositionalEncoding,
+    RSFPropagate,
+    SparseGDC,
+)
 
 
 def make_data(size=20, seed=0):
@@ -100,16 +109,86 @@ def test_several_values_share_one_prepared_graph(monkeypatch):
 @pytest.mark.parametrize("per_entry", [False, True])
 def test_missing_features_by_mask_by_name_or_by_nan(per_entry):
     missing = gaussian(20, 3 if per_entry else 1, seed=1) > -0.3
-    expected = tg_rsf.interpolate(DATA.x, ~missing, DATA.edge_index, DATA.edge_weight, seed=0)
+    expected = tg_rsf.interpolate(
+        DATA.x, ~missing, DATA.edge_index, DATA.edge_weight, fill_value=0, seed=0
+    )
     data, holed = make_data(), make_data()
     data.gaps, holed.x = missing.squeeze(1), DATA.x.masked_fill(missing, torch.nan)
     for mask, given in (data.gaps, data), ("gaps", data), (None, holed), ([], holed):
-        transform = RSFFeaturePropagation(mask, seed=0)
+        transform = RSFFeaturePropagation(mask, fill_value=0, seed=0)
         assert torch.equal(transform(given).x, expected)
         assert torch.equal(transform(make_hetero(given))["paper"].x, expected)
         assert torch.equal(T.Compose([T.ToSparseTensor(), transform])(given).x, expected)
     assert torch.equal(data.x, DATA.x)
     assert torch.equal(holed.x.isnan(), missing.expand(20, 3))
+
+
+@pytest.mark.parametrize("normalization", ["rw", "sym"])
+def test_what_no_known_value_reaches_gets_the_mean_of_its_graph(normalization):
+    nan, pair = torch.nan, torch.tensor([[0, 1], [1, 0]])
+    warm = Data(x=torch.tensor([[280, nan], [300, nan], [nan, nan]]), edge_index=pair)
+    cold = Data(x=torch.tensor([[nan, 5], [-4, nan], [nan, nan]]), edge_index=pair)
+    expected = torch.tensor([[280.0, 0], [300, 0], [290, 0], [-4, 5], [-4, 5], [-4, 5]])
+    transform = RSFFeaturePropagation(normalization=normalization)
+    torch.testing.assert_close(transform(Batch.from_data_list([warm, cold])).x, expected)
+    torch.testing.assert_close(torch.cat([transform(warm).x, transform(cold).x]), expected)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda **o: RSFPropagate(q=[1, 2], **o), lambda **o: Diffuse(hops=[1, 2], **o)]
+)
+def test_a_list_of_strengths_spares_the_users_own_attributes(make):
+    data, hetero = make_data(), make_hetero(DATA)
+    data.x2 = hetero["paper"].x2 = own = torch.ones(20)
+    for transform, given in (make(), data), (make(edge_type=["cites"]), hetero):
+        with pytest.raises(ValueError, match=r"already has 'x2'.*out='z'.*out='x'"):
+            transform(given)
+    assert make(out="z")(data).x2 is own
+    assert make(out="x")(data).x2.shape == (20, 3)
+
+
+REWIRE = SparseGDC(sparsification_kwargs={"method": "topk", "k": 4, "dim": 0})
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(RSFPropagate, alpha=0.2, seed=0),
+        partial(RSFLabelPropagation, seed=0),
+        partial(RSFFeaturePropagation, [1, 2, 3], seed=0),
+        partial(Diffuse, hops=2),
+        RSFPositionalEncoding,
+        lambda **o: lambda data: RSFLoader(data, alpha=0.2, seed=0, **o)([0, 1]),
+    ],
+    ids=["propagate", "labels", "features", "diffuse", "encoding", "loader"],
+)
+def test_what_follows_sparse_gdc_reads_its_weights_and_directions(make):
+    data = make_data()
+    del data.edge_weight
+    rewired = REWIRE(data)
+    expected = make(edge_weight="edge_attr", directed=True)(rewired)
+    torch.testing.assert_close(make()(rewired).to_dict(), expected.to_dict())
+
+
+def test_the_mark_of_sparse_gdc_survives_batches_datasets_and_sparse_tensors():
+    graphs = [make_data(size, size) for size in (7, 12)]
+    rewired = [REWIRE(data) for data in graphs]
+    expected = [dense_smooth(d.x, d.edge_index, d.edge_attr, True, alpha=0.2) for d in rewired]
+    transform = RSFPropagate(alpha=0.2, tol=1e-10)
+    dataset = InMemoryDataset()
+    dataset.data, dataset.slices = dataset.collate(rewired)
+    for parts in (
+        [Batch.from_data_list(rewired)],
+        REWIRE(Batch.from_data_list(graphs)).to_data_list(),
+        dataset,
+        map(T.ToSparseTensor(), rewired),
+    ):
+        torch.testing.assert_close(torch.cat([transform(d).x for d in parts]), torch.cat(expected))
+    first = rewired[0]
+    both_ways = RSFPropagate(alpha=0.2, tol=1e-10, directed=False)(first).x
+    torch.testing.assert_close(
+        both_ways, dense_smooth(first.x, first.edge_index, first.edge_attr, alpha=0.2)
+    )
 
 
 def test_symmetric_feature_propagation_is_pygs_limit():

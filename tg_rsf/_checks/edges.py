@@ -1,6 +1,5 @@
 """Edge lists and sparse matrices."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,13 +20,13 @@ from .matrices import (
     matrix_entries,
     refuse_weights_beside_matrix,
 )
-from .node_dim import check_stated_nodes
 from .options import check_integer
 from .tensors import as_tensor, first_bad, to_array
 
 _BYTES_PER_NODE = 128
-_RENUMBER = "Number the nodes from 0, as 'edge_index.unique(return_inverse=True)' does."
-_TWO_BY_TWO = " A 2 x 2 array is read as two edges: pass a matrix of two nodes as a sparse one."
+_RENUMBER = (
+    "Number the nodes from 0, as 'unique(edge_index, return_inverse=True)' does in torch and NumPy."
+)
 _WAYS_TO_READ = (
     "What to pass depends on the graph. "
     "(1) Undirected, with each edge stored once: directed=False makes every edge hold both ways. "
@@ -48,40 +47,63 @@ class Edges(NamedTuple):
     num_nodes: int | None
 
 
-def as_edges(
-    edge_index: Any, edge_weight: Any, num_nodes: int | None, *, shape: Sequence[int] = ()
-) -> Edges:
-    """Bring any accepted form to one, and check its shapes. Gradients still reach the weights.
-
-    `shape` is that of the features, if their nodes may be in another dimension than the first.
-    """
-    stated = None
+def as_edges(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges:
+    """Bring any accepted form to one, and check its shapes. Gradients still reach the weights."""
     refuse_number_as_weights(edge_weight)
+    refuse_two_tuples(edge_index, "edge_index")
     if isinstance(edge_index, EdgeIndex) and num_nodes is None:
         num_nodes = _size_of(edge_index)
     elif is_networkx(edge_index):
         edge_index = from_networkx(edge_index)
     learns = isinstance(edge_weight, Tensor) and edge_weight.requires_grad
     is_sparse = is_sparse_matrix(edge_index)
-    if not is_sparse:
-        edge_index = as_tensor(edge_index, "edge_index", watched=learns)
-    if is_sparse or is_dense_matrix(edge_index):
+    index = edge_index if is_sparse else as_tensor(edge_index, "edge_index", watched=learns)
+    if is_sparse or is_dense_matrix(index):
         refuse_weights_beside_matrix(edge_weight, is_sparse)
-        size = list(edge_index.shape if hasattr(edge_index, "shape") else edge_index.sizes())
-        if size[:1] != size[1:2]:
-            raise ValueError(f"'edge_index' is a sparse matrix of shape {size}. Pass a square one.")
-        entries, edge_weight, (stated, _) = matrix_entries(edge_index)
-        edge_index = as_tensor(entries, "edge_index")
-    if stated is not None and num_nodes is not None and stated != num_nodes:
-        check_stated_nodes(stated, shape)
+        index, edge_weight, num_nodes = _edges_of_matrix(index, num_nodes)
+    elif index.dim() != 2 or index.size(0) != 2:
+        if index.numel():
+            raise _shape_error(edge_index, index.shape)
+        index = index.reshape(2, 0)
+    elif (index.is_floating_point() or index.dtype == torch.bool) and index.size(1) == 2:
         raise ValueError(
-            f"'edge_index' is a {stated} x {stated} matrix, but there are {num_nodes} nodes. "
+            f"'edge_index' is a 2 x 2 array of {index.dtype}, which could be two edges or the "
+            "adjacency matrix of two nodes. Pass edges as integers, and a matrix as a sparse one, "
+            "as from 'scipy.sparse.coo_array(matrix)'."
+        )
+    weight = None if edge_weight is None else _as_weights(edge_weight, index.size(1))
+    return Edges(index, weight, num_nodes)
+
+
+def _edges_of_matrix(matrix: Any, num_nodes: int | None) -> tuple[Tensor, Any, int]:
+    shape = list(matrix.shape if hasattr(matrix, "shape") else matrix.sizes())
+    if shape[:1] != shape[1:2]:
+        raise ValueError(f"'edge_index' is a sparse matrix of shape {shape}. Pass a square one.")
+    entries, weight, (size, _) = matrix_entries(matrix)
+    if num_nodes is not None and size != num_nodes:
+        raise ValueError(
+            f"'edge_index' is a {size} x {size} matrix, but there are {num_nodes} nodes. "
             "Give the matrix a row and a column for each node."
         )
-    if edge_index.dim() != 2 or edge_index.size(0) != 2:
-        edge_index = _empty_edge_list(edge_index)
-    weight = None if edge_weight is None else _as_weights(edge_weight, edge_index.size(1))
-    return Edges(edge_index, weight, num_nodes if stated is None else stated)
+    return as_tensor(entries, "edge_index"), weight, size
+
+
+def refuse_two_tuples(value: Any, name: str) -> None:
+    """Refuse `[(a, b), (c, d)]`. With any other count, the shape tells rows from pairs."""
+    if not isinstance(value, (list, tuple)) or len(value) != 2:
+        return
+    if all(isinstance(item, tuple) and len(item) == 2 for item in value):
+        (a, b), (c, d) = value
+        raise ValueError(
+            f"'{name}' is two tuples of two, which could be two pairs of nodes, or the sources and "
+            f"the targets. Pass two lists: [[{a}, {c}], [{b}, {d}]] means {a} -> {b} and "
+            f"{c} -> {d}."
+        )
+
+
+def transposed(value: Any, name: str) -> str:
+    """Return the code that transposes what the user passed."""
+    return f"'{name}.T'" if hasattr(value, "T") else f"'numpy.transpose({name})'"
 
 
 def refuse_number_as_weights(edge_weight: Any) -> None:
@@ -104,16 +126,13 @@ def _size_of(edge_index: EdgeIndex) -> int | None:
     return max(sizes, default=None)
 
 
-def _empty_edge_list(index: Tensor) -> Tensor:
-    """Take an empty tensor of any shape for no edges, and refuse all other shapes."""
-    if index.numel() == 0:
-        return index.reshape(2, 0)
+def _shape_error(given: Any, shape: torch.Size) -> ValueError:
     way_out = "Pass a row of sources and a row of targets."
-    if index.dim() == 2 and index.size(1) == 2:
-        way_out = "Transpose it with 'edge_index.t()'."
-    elif index.dim() == 3 and index.size(1) == index.size(2):
+    if len(shape) == 2 and shape[1] == 2:
+        way_out = f"Transpose it with {transposed(given, 'edge_index')}."
+    elif len(shape) == 3 and shape[1] == shape[2]:
         way_out = "For a batch of adjacency matrices, pass the result of PyG's 'dense_to_sparse'."
-    raise ValueError(f"'edge_index' has shape {list(index.shape)}, not [2, E]. {way_out}")
+    return ValueError(f"'edge_index' has shape {list(shape)}, not [2, E]. {way_out}")
 
 
 def _as_weights(edge_weight: Any, num_edges: int) -> Tensor:
@@ -151,8 +170,7 @@ def check_ids(ids: Array, name: str, num_nodes: int | None) -> int:
     if ids.dtype == bool:
         raise TypeError(f"'{name}' holds booleans. Pass node ids.")
     if ids.dtype.kind == "f" and (bad := ~np.isfinite(ids) | (ids != np.floor(ids))).any():
-        hint = _TWO_BY_TWO if ids.shape == (2, 2) else ""
-        raise ValueError(f"'{name}' holds {first_bad(ids, bad)}. Node ids are whole numbers.{hint}")
+        raise ValueError(f"'{name}' holds {first_bad(ids, bad)}. Node ids are whole numbers.")
     least, most = _extremes(ids)
     if least < 0:
         raise ValueError(f"'{name}' holds the negative id {first_bad(ids, ids < 0)}. {_RENUMBER}")
@@ -213,7 +231,8 @@ def check_edge_values(edges: Edges) -> tuple[Array, Array, Array, int, float]:
     num_nodes = check_ids(ids, "edge_index", check_num_nodes(edges.num_nodes))
     what = f"The {num_nodes:,} nodes of 'edge_index' or 'num_nodes'"
     require_memory(_BYTES_PER_NODE * num_nodes, what, _RENUMBER)
-    weights, rtol = NO_WEIGHTS, 0.0
+    weights = NO_WEIGHTS
+    rtol = 0.0
     if edges.weight is not None:
         weights = check_weights(to_array(edges.weight))
         rtol = symmetry_tolerance(edges.weight.dtype)

@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 from torch_geometric.typing import SparseTensor
 
-from .._runtime.caller import warn
-
 
 def is_sparse_matrix(value: Any) -> bool:
     if isinstance(value, Tensor):
@@ -39,15 +37,17 @@ def is_networkx(value: Any) -> bool:
 @torch.compiler.disable
 def from_networkx(graph: Any) -> scipy.sparse.coo_array:
     """Return its adjacency matrix, in the order of `graph.nodes` as in NetworkX and PyG."""
-    nodes, ids = list(graph), range(len(graph))
+    nodes = list(graph)
+    ids = range(len(nodes))
     if not nodes:
         return scipy.sparse.coo_array((0, 0))
     if nodes != list(ids) and set(nodes) == set(ids):
         row = next(k for k in ids if nodes[k] != k)
-        warn(
-            f"'edge_index' is a NetworkX graph, so rows follow 'list(graph)': row {row} is node "
-            f"{nodes[row]}. For rows by id, pass 'networkx.to_scipy_sparse_array(graph, "
-            "sorted(graph))'; to keep this order without the warning, leave out 'sorted(graph)'."
+        raise ValueError(
+            f"'edge_index' is a NetworkX graph that lists node {nodes[row]} in place {row}, so "
+            "rows could follow either its ids or its order. For the ids, pass "
+            "'networkx.to_scipy_sparse_array(graph, sorted(graph))', and for the order, "
+            "'networkx.to_scipy_sparse_array(graph)'."
         )
     try:
         return sys.modules["networkx"].to_scipy_sparse_array(graph, dtype=np.float64, format="coo")

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_geometric import Index
 
 from .._runtime.arrays import Array
-from .edges import check_ids
+from .edges import check_ids, refuse_two_tuples, transposed
 from .tensors import as_tensor, first_bad, to_array
 
 
@@ -34,10 +34,14 @@ def as_mask(mask: Any, name: str = "mask") -> Tensor:
     return chosen
 
 
+def _as_flags(name: str) -> str:
+    return f"flags as booleans, which '{name} != 0' makes of a tensor or an array"
+
+
 def _flags_or_ids_error(name: str, dtype: torch.dtype) -> ValueError:
     return ValueError(
         f"'{name}' holds only 0 and 1 as {dtype}, which could be flags or node ids. "
-        f"Pass '{name}.bool()' for flags, or ids without repeats."
+        f"Pass ids without repeats, or {_as_flags(name)}."
     )
 
 
@@ -59,7 +63,8 @@ def masked_nodes(mask: Tensor, num_nodes: int, name: str = "mask") -> Tensor:
 
 def check_nodes(nodes: Any, name: str, num_nodes: int) -> Array:
     """Return a fresh array of ids, from one id, several, or a mask."""
-    values = to_array(tensor := as_tensor(nodes, name))
+    tensor = as_tensor(nodes, name)
+    values = to_array(tensor)
     values = values[:, 0] if values.shape[1:] == (1,) and values.dtype == bool else values
     if values.ndim > 1:
         raise ValueError(
@@ -94,12 +99,20 @@ def _check_ids_below(ids: Array, name: str, num_nodes: int) -> int:
 
 def check_pairs(pairs: Any, name: str, num_nodes: int, num_sets: int | None = None) -> Array:
     """Return a fresh [2, P] array of node ids. With `num_sets`, row 0 counts sets of nodes."""
+    refuse_two_tuples(pairs, name)
     ids = to_array(as_tensor(pairs, name))
     if not ids.size:
         return np.empty((2, 0), np.int64)
     if ids.ndim != 2 or len(ids) != 2:
-        way_out = "Transpose it." if ids.shape[1:] == (2,) else "Pass two rows of node ids."
+        way_out = "Pass two rows of node ids."
+        if ids.shape[1:] == (2,):
+            way_out = f"Transpose it with {transposed(pairs, name)}."
         raise ValueError(f"'{name}' has shape {list(ids.shape)}, not [2, P]. {way_out}")
+    if ids.shape == (2, 2) and ids.dtype.kind in "fb":
+        raise ValueError(
+            f"'{name}' is a 2 x 2 array of {ids.dtype}, which could be two pairs or a matrix. "
+            "Pass two rows of node ids, as integers."
+        )
     _check_ids_below(ids if num_sets is None else ids * [[0], [1]], name, num_nodes)
     if num_sets is not None and check_ids(ids[0], name, None) > num_sets:
         raise ValueError(
@@ -111,12 +124,13 @@ def check_pairs(pairs: Any, name: str, num_nodes: int, num_sets: int | None = No
 
 def check_entry_mask(mask: Any, x: Tensor, name: str) -> Tensor:
     """Accept node ids, or booleans for each node or each entry of `x`."""
-    chosen, size = as_tensor(mask, name, watched=True), x.size(0)
+    chosen = as_tensor(mask, name, watched=True)
+    size = x.size(0)
     if chosen.dtype != torch.bool:
         if chosen.dim() != 1:
             raise TypeError(
                 f"'{name}' has shape {list(chosen.shape)} and holds {chosen.dtype}. Pass "
-                f"'{name}.bool()' for flags, or node ids in one dimension."
+                f"node ids in one dimension, or {_as_flags(name)}."
             )
     elif chosen.shape not in (x.shape, (size,), (size, 1), (size,) + (1,) * (x.dim() - 1)):
         raise ValueError(

@@ -27,6 +27,13 @@ def refuse_torchscript(*_: Any) -> NoReturn:
     )
 
 
+def type_name(value: Any) -> str:
+    """Name the value's type. Many libraries have a `Graph`, so that comes with its package."""
+    kind = type(value)
+    package = kind.__module__.partition(".")[0]
+    return f"{package}.{kind.__name__}" if "Graph" in kind.__name__ else kind.__name__
+
+
 def as_tensor(value: Any, name: str, *, watched: bool = False) -> Tensor:
     """Return a dense tensor of real numbers. It may be the caller's memory: never write to it.
 
@@ -56,6 +63,12 @@ def _from_array(value: Any, name: str, copy: bool) -> Tensor:
             f"'{name}' is a {type(value).__name__}. Pass one of its tensors, as in 'data.{name}'. "
             "The classes in tg_rsf.transforms take the whole object."
         )
+    if name == "edge_index" and "Graph" in type(value).__name__:
+        raise TypeError(
+            f"'edge_index' is of the type {type_name(value)}, which tg_rsf does not read. Pass its "
+            "adjacency matrix as a SciPy one. In igraph that is 'graph.get_adjacency_sparse()', "
+            "with attribute='weight' if the edges have weights."
+        )
     if np.ma.is_masked(value):
         raise ValueError(f"'{name}' has masked entries. Fill them first, as with '.filled(...)'.")
     try:
@@ -68,7 +81,7 @@ def _from_array(value: Any, name: str, copy: bool) -> Tensor:
         return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A"]))
     except (AttributeError, TypeError, ValueError) as error:
         raise TypeError(
-            f"'{name}' is a {type(value).__name__} that does not hold a block of numbers. "
+            f"'{name}' is a {type_name(value)} that does not hold a block of numbers. "
             "Pass a tensor, a NumPy array, or a data frame of numeric and boolean columns."
         ) from error
 

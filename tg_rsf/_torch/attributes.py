@@ -1,7 +1,9 @@
 """The sampling options of layers and transforms."""
 
 import hashlib
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from torch import Tensor
@@ -9,6 +11,8 @@ from torch import Tensor
 from .._checks.options import check_seed
 from .._checks.tensors import to_array
 from .options import Options, check_options
+
+F = TypeVar("F", bound=Callable[..., None])
 
 _SHOWN = ("num_forests", "steps", "estimator", "tol", "directed", "seed")
 
@@ -24,6 +28,25 @@ def describe(value: Any) -> str:
         return repr(values.item())
     digest = hashlib.sha256(values.tobytes()).hexdigest()[:12]
     return f"tensor(shape={list(values.shape)}, sha256={digest})"
+
+
+def without_iterations(*names: str) -> Callable[[F], F]:
+    """Make a constructor say why it lacks these arguments, by which PyG's class counts steps."""
+
+    def decorate(init: F) -> F:
+        @wraps(init)
+        def checked_init(self: Any, *arguments: Any, **options: Any) -> None:
+            if given := [name for name in names if name in options]:
+                raise TypeError(
+                    f"{type(self).__name__} has no '{given[0]}': it gives the limit of PyG's "
+                    "iteration, as if that ran for ever. Leave it out. To bound the error, pass "
+                    "'tol'; for a fixed number of hops, use tg_rsf.diffuse."
+                )
+            init(self, *arguments, **options)
+
+        return cast(F, checked_init)
+
+    return decorate
 
 
 class SamplingOptions:
@@ -43,9 +66,12 @@ class SamplingOptions:
     ) -> None:
         checked = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
         work = checked.estimator
-        self.num_forests, self.steps = (work.num_forests, work.steps) if work else (None, None)
-        self.estimator, self.tol = estimator, checked.solver.tol if checked.solver else None
-        self.directed, self.progress = checked.directed, checked.progress
+        self.num_forests = work.num_forests if work else None
+        self.steps = work.steps if work else None
+        self.estimator = estimator
+        self.tol = checked.solver.tol if checked.solver else None
+        self.directed = checked.directed
+        self.progress = checked.progress
         self.seed = check_seed(seed)
 
     def _options(self) -> Options:

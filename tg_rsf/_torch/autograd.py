@@ -5,7 +5,6 @@ A custom op would give zeros under `jvp`, and could not hand its set-up to the b
 
 import inspect
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -22,6 +21,7 @@ _NO_SECOND_DERIVATIVE = (
 
 def needs_autograd(*tensors: Tensor | None) -> bool:
     """Whether a call must go through its `Function`, which is a tenth of a small graph's time."""
+    # torch has no public way to ask for either, so a test checks that both names still work.
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return True
     return any(t is not None and (t.requires_grad or type(t) is not Tensor) for t in tensors)
@@ -130,8 +130,6 @@ class Propagate(torch.autograd.Function):
             )
         if known is not None:
             known = known.unsqueeze(1) if of_known is None else known.movedim(of_known, 1)
-        # The mapped dimension is not the user's, and must not be taken for their nodes.
-        call.smoothing = replace(call.smoothing, default_node_dim=False)
         rest = *system, known, call, transposed, is_derivative
         return Propagate.apply(x.movedim(of_x, 1), *rest), 1
 

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from .._checks.edges import Edges
 from .._checks.features import check_finite
-from .._checks.known import warn_of_default_fill
-from .._checks.node_dim import check_implied_nodes
 from .._checks.strength import check_dropout_q
 from .._checks.tensors import to_array
 from .._cuda.dispatch import apply_on_device, wanted_device
@@ -30,12 +28,15 @@ from .._solve.known_entries import Interpolation, prepare_interpolation
 from .._solve.prepared import PreparedOperator, log_stats, prepare
 from .._solve.request import HOST
 from .._solve.route import Stats
-from .convert import as_matrix, like_features
+from .convert import as_matrix, direction_shares, like_features, overflow_error
 from .options import Options
 from .slot import GraphSlot, build_graph
 from .smoothing import Smoothing
 
 T = TypeVar("T")
+
+# Only features this large are worth a pass over the result, to see whether float32 could hold it.
+_LARGE_FEATURES = 1e20
 
 
 class Tensors(NamedTuple):
@@ -64,8 +65,11 @@ class Call:
         slot: GraphSlot | None,
         graph: GraphCache | None = None,
     ) -> None:
-        self.smoothing, self.options, self.slot = smoothing, options, slot
-        self._graph, self._is_prepared = graph, False
+        self.smoothing = smoothing
+        self.options = options
+        self.slot = slot
+        self._graph = graph
+        self._is_prepared = False
         self.stats: Stats | None = None
 
     def run(self, job: Callable[[Executor], T]) -> T:
@@ -91,9 +95,10 @@ class Call:
         self.seed = int(tensors.seed)
         if tensors.known is not None:
             return graph
-        strength, whole = self.smoothing.strength(len(x), tensors.strength), graph.topology
+        strength = self.smoothing.strength(len(x), tensors.strength)
         if dropout := self.smoothing.dropout:
             check_dropout_q(strength)
+            whole = graph.topology
             kept = self.run(lambda _: drop_edges(whole, dropout, self._dropout_key()))
             graph = self._graph = GraphCache(kept)
         self.prepared = prepare(graph, strength, self.options.accuracy, wanted_device(x))
@@ -105,14 +110,12 @@ class Call:
 
     def _interpolation(self, graph: GraphCache, x: Tensor, known: Tensor) -> Interpolation:
         masks = to_array(known if known.numel() == len(x) else known.expand(x.shape))
-        teleport, accuracy = float(self.smoothing.value), self.options.accuracy
+        teleport = float(self.smoothing.value)
+        accuracy = self.options.accuracy
         return prepare_interpolation(graph, masks.reshape(len(x), -1), teleport, accuracy)
 
     def apply(self, x: Tensor, tensors: Tensors, transposed: bool, is_derivative: bool) -> Tensor:
         """Apply the map or its transpose. Derivatives pass NaN on, which gradient scalers need."""
-        index = None if is_derivative or x.dim() < 3 else tensors.edge_index
-        if self.smoothing.default_node_dim and index is not None:
-            check_implied_nodes(to_array(index), x.shape)
         with announcing_compilation(self.options.progress), ignoring_underflow():
             graph = self._prepare(x, tensors)
         if not x.numel():
@@ -121,10 +124,12 @@ class Call:
             out = self._apply_on_device(graph, x, transposed, is_derivative)
             if out is not None:
                 return out
-        matrix, known = as_matrix(x), tensors.known
+        known = tensors.known
         operator = self.prepared if known is None else self._interpolation(graph, x, known)
-        job = partial(self._apply_on_host, operator, matrix, x.shape, transposed, is_derivative)
-        return like_features(run_job(job, graph.topology.size, self.options.progress), x)
+        job = partial(
+            self._apply_on_host, operator, as_matrix(x), x.shape, transposed, is_derivative
+        )
+        return like_features(self.run(job), x, is_derivative)
 
     def _apply_on_host(
         self,
@@ -142,11 +147,10 @@ class Call:
             return operator.apply(x, peak, self.seed, executor, transposed)[0]
         check_finite(x, peak, shape, known=isinstance(operator, Interpolation))
         out, self.stats = operator.apply(x, peak, self.seed, executor, transposed)
+        if peak > _LARGE_FEATURES and np.isinf(out).any():
+            raise overflow_error(torch.float32)
         if self.stats.unreached is not None:
-            unreached = np.broadcast_to(self.stats.unreached, out.shape)
-            out[unreached] = self.smoothing.fill_value
-            if self.smoothing.default_fill:
-                warn_of_default_fill(int(unreached.sum()), np.asarray(unreached.all(axis=0)))
+            out[np.broadcast_to(self.stats.unreached, out.shape)] = self.smoothing.fill_value
         if self._scores_may_fade():
             warn_if_faded(self.prepared.setup.system, x, out, solved=bool(self.options.solver))
         return out
@@ -164,6 +168,8 @@ class Call:
         stats = Stats(method.route, method.plan.num_products, method.plan.num_forests)
         log_stats(stats)
         if not is_derivative:
+            if out.dtype == torch.float16 and out.isinf().any():
+                raise overflow_error(out.dtype)
             self.stats = stats
             if self._scores_may_fade() and not out.view(len(x), -1).any(1).all():
                 warn_if_faded(self.prepared.setup.system, as_matrix(x), as_matrix(out))
@@ -179,10 +185,13 @@ class Call:
         self, x: Tensor, grad: Tensor, tensors: Tensors, wants_weights: bool
     ) -> tuple[Tensor, Tensor]:
         """Return the gradients in the weights and the strength, each empty if that is no tensor."""
-        weight, edges = tensors.edge_weight if wants_weights else None, None
+        weight = tensors.edge_weight if wants_weights else None
+        edges = None
         if weight is not None and tensors.edge_index is not None:
             edges = to_array(tensors.edge_index).astype(np.uint32, order="C")
-        graph, values, grads = self._prepare(x, tensors), as_matrix(x), as_matrix(grad)
+        graph = self._prepare(x, tensors)
+        values = as_matrix(x)
+        grads = as_matrix(grad)
         of_weights: Array | float
         of_strength: Array | float = 0.0
         if not x.numel() or not math.isfinite(largest_magnitude(grads, Executor())):
@@ -196,11 +205,25 @@ class Call:
             is_per_node = isinstance(self.prepared.problem.strength, np.ndarray)
             of_strength = per_node if is_per_node else per_node.sum()
             if self.smoothing.dropout and edges is not None:
-                directed, key = graph.topology.directed, self._dropout_key()
                 of_weights *= dropout_factors(
-                    edges[0], edges[1], directed, self.smoothing.dropout, key
+                    edges[0],
+                    edges[1],
+                    graph.topology.directed,
+                    self.smoothing.dropout,
+                    self._dropout_key(),
                 )
+        if self.options.directed is False and weight is not None and edges is not None:
+            of_weights *= _factors_beside_zeros(edges, weight, len(x))
         return _shaped_as(of_weights, weight, x), _shaped_as(of_strength, tensors.strength, x)
+
+
+def _factors_beside_zeros(edges: Array, weight: Tensor, num_nodes: int) -> Array | float:
+    """Correct a gradient that took the mean of every edge stored both ways, even with a zero."""
+    if weight.all():
+        return 1.0
+    index = torch.from_numpy(edges)
+    shares = direction_shares(index, weight.cpu(), num_nodes)
+    return to_array(shares / direction_shares(index, None, num_nodes))
 
 
 def _shaped_as(values: Array | float, model: Tensor | None, x: Tensor) -> Tensor:

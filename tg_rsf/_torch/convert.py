@@ -27,10 +27,32 @@ def finite_matrix(x: Tensor, name: str = "x") -> tuple[Array, float]:
     return matrix, check_finite(matrix, largest_magnitude(matrix, Executor()), x.shape, name)
 
 
-def like_features(matrix: Array, x: Tensor) -> Tensor:
-    """Return the matrix as a tensor of the shape, dtype and device of `x`."""
+def like_features(matrix: Array, x: Tensor, is_derivative: bool = False) -> Tensor:
+    """Return the matrix as a tensor of the shape, dtype and device of `x`.
+
+    Only a derivative may overflow, since a gradient scaler looks for `inf` there.
+    """
     out = torch.from_numpy(matrix.reshape(x.shape))
-    return out if x.is_cpu and x.dtype == out.dtype else out.to(x.device, x.dtype)
+    if x.dtype != out.dtype:
+        out = out.to(x.dtype) if is_derivative else narrowed(out, x.dtype)
+    return out if x.is_cpu else out.to(x.device)
+
+
+def narrowed(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast a result to the dtype of the features, and refuse one that half precision loses."""
+    out = values.to(dtype)
+    is_half = dtype in (torch.float16, torch.bfloat16) and dtype != values.dtype
+    if is_half and out.isinf().any() and (out.isinf() & values.isfinite()).any():
+        raise overflow_error(dtype)
+    return out
+
+
+def overflow_error(dtype: torch.dtype) -> ValueError:
+    return ValueError(
+        f"'x' is in {dtype}, and the result exceeds its largest number, "
+        f"{torch.finfo(dtype).max:g}. A normalised result can be far larger at a hub than any "
+        "input. Scale 'x' down, or pass it in a wider dtype."
+    )
 
 
 def seed_tensor(seed: Any, needed: bool = True) -> Tensor:
@@ -51,6 +73,23 @@ def on_device(values: Any, device: torch.device) -> Tensor:
         except TypeError:
             pass
     return tensor.float().to(device)
+
+
+def direction_shares(edge_index: Tensor, weight: Tensor | None, num_nodes: int) -> Tensor:
+    """Return the share that each column's weight has in its edge's, under `directed=False`.
+
+    An edge that is stored both ways gets the mean. A direction whose weight is zero is no edge,
+    and leaves all to the other.
+    """
+    source, target = edge_index.long()
+    pairs = source * num_nodes + target
+    reverses = target * num_nodes + source
+    shares = torch.where(torch.isin(reverses, pairs), 0.5, 1.0)
+    if weight is None or weight.all():
+        return shares
+    edges = pairs[weight > 0]
+    is_edge = torch.isin(pairs, edges)
+    return torch.where(is_edge == torch.isin(reverses, edges), shares, is_edge)
 
 
 def weight_dtype(*inputs: Any) -> torch.dtype:

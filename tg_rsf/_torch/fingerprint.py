@@ -1,72 +1,65 @@
-"""Tell whether a tensor has changed, without keeping a copy of it."""
+"""Keep what was built from some tensors for as long as their values stay the same.
+
+torch's version counter cannot tell: it misses edits through `.data` or NumPy, and the steps of
+fused optimisers. So a tensor on the CPU is hashed at each call. One on a device is compared with a
+copy that stays there, which spares the transfer of its values.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import torch
+import xxhash
 from torch import Tensor
 
 from .._checks.tensors import to_array
-from .kernels import checksum
 
 T = TypeVar("T")
 
 
 def fingerprint(tensor: Tensor | None) -> Hashable:
-    """Digest the values, since torch's version counter misses edits through `.data` or NumPy."""
+    """Digest a tensor. On a device, only its form goes in."""
     if tensor is None:
         return None
+    if not tensor.is_cpu:
+        return tensor.dtype, tensor.shape, tensor.device
     values = to_array(tensor)
     by_column = values.flags.f_contiguous
-    octets = values.ravel("F" if by_column else "C").view(np.uint8)
-    whole = octets.size - octets.size % 8
-    content = checksum(octets[:whole].view(np.uint64)), octets[whole:].tobytes()
-    return tensor.dtype, values.shape, by_column, content
+    digest = xxhash.xxh3_64_intdigest(values.ravel("F" if by_column else "C").view(np.uint8).data)
+    return tensor.dtype, tensor.shape, by_column, digest
 
 
-def identity(tensor: Tensor | None) -> Hashable:
-    """Identify a tensor off the CPU, whose values are costly to fetch, by its memory and version.
+class _Built(NamedTuple):
+    """One object holds all three, so that another thread never sees a mix of two calls."""
 
-    That holds only while the tensor is alive. Any other tensor gets an identity that equals none.
-    """
-    if tensor is None:
-        return None
-    if tensor.is_cpu or tensor.is_inference():
-        return object()
-    return tensor.device, tensor.data_ptr(), tensor.shape, tensor.stride(), tensor._version
-
-
-class _Seen(NamedTuple):
-    """A key and its value. `tensors` keeps alive those that the key knows by their address."""
-
-    key: Hashable
     value: Any
-    tensors: Sequence[Tensor | None] = ()
+    key: Hashable = None
+    copies: Sequence[Tensor] = ()
 
 
 class LastBuilt(Generic[T]):
-    """What was last built from some tensors. It is kept for as long as they stay the same."""
+    """What was last built from some tensors."""
 
     def __init__(self, value: T | None = None) -> None:
-        self.value = value
-        self._by_values: _Seen | None = None
-        self._by_address: _Seen | None = None
+        self._built = _Built(value)
+
+    @property
+    def value(self) -> T | None:
+        return self._built.value
 
     def clear(self) -> None:
-        self.value = self._by_values = self._by_address = None
+        self._built = _Built(None)
 
     def get(self, tensors: Sequence[Tensor | None], rest: Hashable, build: Callable[[], T]) -> T:
         """Return the last value, or build one if the tensors or the `rest` of its inputs differ."""
-        address, seen = (*map(identity, tensors), rest), self._by_address
-        if seen and seen.key == address:
-            return seen.value
-        values, seen = (*map(fingerprint, tensors), rest), self._by_values
-        if seen is None or seen.key != values:
+        key = *map(fingerprint, tensors), rest
+        on_device = [tensor for tensor in tensors if tensor is not None and not tensor.is_cpu]
+        built = self._built
+        if built.key != key or not all(map(torch.equal, built.copies, on_device)):
             # Let go of the old value before the new one takes its memory.
-            del seen
+            del built
             self.clear()
-            seen = self._by_values = _Seen(values, build())
-            self.value = seen.value
-        on_cpu = any(tensor is not None and tensor.is_cpu for tensor in tensors)
-        self._by_address = None if on_cpu else _Seen(address, seen.value, tensors)
-        return seen.value
+            built = _Built(build(), key, [tensor.detach().clone() for tensor in on_device])
+            self._built = built
+        return built.value

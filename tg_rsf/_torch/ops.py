@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks.node_dim import check_implied_nodes
 from .._problem.options import EstimatorOptions, SolverOptions
 from .autograd import Propagate, gradients, needs_autograd, save_tensors
 from .call import Call, Tensors
@@ -45,6 +46,7 @@ class _Flat(NamedTuple):
     max_iter: int | None
     known: Tensor | None = None
     fill_value: float = 0.0
+    # Nothing reads these two, but stored programs pass them.
     default_fill: bool = False
     default_node_dim: bool = False
 
@@ -54,16 +56,28 @@ _KNOWN = _Flat._fields.index("known")
 
 def _flatten(call: Call, known: Tensor | None) -> tuple[Any, ...]:
     """Return the fields of `_Flat` as a plain tuple, which the compiler can trace."""
-    smoothing, options = call.smoothing, call.options
-    work, solver = options.estimator or EstimatorOptions(), options.solver
-    # A strength that is a tensor is an argument of its own, and the number is then ignored.
-    value = smoothing.value if smoothing.tensor is None else 0.5
+    smoothing = call.smoothing
+    options = call.options
+    work = options.estimator or EstimatorOptions()
+    solver = options.solver
     return (
-        *(value, smoothing.teleports, smoothing.exponent, smoothing.add_self_loops),
-        *(smoothing.dropout, work.num_forests, work.steps, work.estimator),
-        *(solver.tol if solver else None, options.directed, options.progress, options.local),
-        *((solver.fallback_tol, solver.max_iter) if solver else (0.0, None)),
-        *(known, smoothing.fill_value, smoothing.default_fill, smoothing.default_node_dim),
+        # A strength that is a tensor is an argument of its own, and the number is then ignored.
+        smoothing.value if smoothing.tensor is None else 0.5,
+        smoothing.teleports,
+        smoothing.exponent,
+        smoothing.add_self_loops,
+        smoothing.dropout,
+        work.num_forests,
+        work.steps,
+        work.estimator,
+        solver.tol if solver else None,
+        options.directed,
+        options.progress,
+        options.local,
+        solver.fallback_tol if solver else 0.0,
+        solver.max_iter if solver else None,
+        known,
+        smoothing.fill_value,
     )
 
 
@@ -129,7 +143,8 @@ def _(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
 
 def _setup_op(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     x, edge_index, edge_weight, strength, seed, token, ctx.transposed, *options = inputs
-    ctx.options, known = options[:_KNOWN], options[_KNOWN]
+    ctx.options = options[:_KNOWN]
+    known = options[_KNOWN]
     save_tensors(ctx, x, Tensors(edge_index, edge_weight, strength, seed, known), token)
 
 
@@ -144,6 +159,16 @@ def _backward_op(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
 
 
 _propagate_op.register_autograd(_backward_op, setup_context=_setup_op)
+
+
+@torch.library.custom_op("tg_rsf::edges_for_shape", mutates_args=(), **HOST_OP)
+def edges_for_shape(edge_index: Tensor, shape: list[int]) -> Tensor:
+    """Run `check_implied_nodes` in a compiled program, which drops an op without a result."""
+    check_implied_nodes(edge_index, shape)
+    return edge_index.clone()
+
+
+edges_for_shape.register_fake(lambda edge_index, shape: torch.empty_like(edge_index))
 
 
 def run_call(x: Tensor, tensors: Tensors, call: Call) -> Tensor:

@@ -40,7 +40,8 @@ class GraphSlot:
         self.token: Tensor | None = None
         if has_token:
             number = secrets.randbits(63)
-            _SLOTS[number], self.token = self, torch.tensor(number, device="cpu")
+            _SLOTS[number] = self
+            self.token = torch.tensor(number, device="cpu")
 
     @staticmethod
     def find(token: Tensor | None) -> "GraphSlot | None":
@@ -59,5 +60,6 @@ class GraphSlot:
 
     def fill(self, edges: Edges, directed: bool | None) -> GraphCache:
         """Return the graph of `edges`, which is built anew only if they have changed."""
-        tensors, rest = (edges.edge_index, edges.weight), (edges.num_nodes, directed)
+        tensors = edges.edge_index, edges.weight
+        rest = edges.num_nodes, directed
         return self._last.get(tensors, rest, lambda: build_graph(edges, directed))

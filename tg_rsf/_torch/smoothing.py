@@ -15,8 +15,7 @@ class Smoothing:
     """`value` is q, or if `teleports` the teleport probability. A tensor's values are checked late.
 
     Beside known nodes `value` is a teleport probability, which may be zero, and `fill_value` is
-    the result where none of them reaches. `default_fill` and `default_node_dim` say that the user
-    left these to us, and so should hear where that looks wrong.
+    the result where none of them reaches.
     """
 
     value: float | Tensor = 1.0
@@ -25,8 +24,6 @@ class Smoothing:
     add_self_loops: bool = True
     dropout: float = 0.0
     fill_value: float = 0.0
-    default_fill: bool = False
-    default_node_dim: bool = False
 
     @property
     def tensor(self) -> Tensor | None:
@@ -47,9 +44,8 @@ def choose_smoothing(
     add_self_loops: Any,
     exponent: float = 0.5,
     dropout: float = 0.0,
-    default_node_dim: bool = True,
 ) -> Smoothing:
     """Check the user's `q` or `alpha`, as far as a compiled program can."""
     value, teleports = choose_strength(q, alpha)
     loops = check_flag(add_self_loops, "add_self_loops")
-    return Smoothing(value, teleports, exponent, loops, dropout, default_node_dim=default_node_dim)
+    return Smoothing(value, teleports, exponent, loops, dropout)

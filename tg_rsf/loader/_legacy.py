@@ -22,9 +22,13 @@ def arguments_of(collater: Any) -> dict[str, Any]:
     """Recover a loader's arguments from the linear system that its collater was pickled with."""
     system = collater.sampler._system
     topology = system.topology
-    q, alpha, loops = topology.to_user_order(system.q), None, True
+    q = topology.to_user_order(system.q)
+    alpha = None
+    loops = True
     if system.teleport:
-        q, alpha, looped = None, system.teleport, Teleport(system.teleport, 0.5, True)
+        q = None
+        alpha = system.teleport
+        looped = Teleport(alpha, 0.5, True)
         q_with_loops = looped.odds * looped.degree(topology.degree, topology.loops)
         loops = not system.detached.size and np.array_equal(system.q, q_with_loops)
     *ends, weight = topology.edge_list()

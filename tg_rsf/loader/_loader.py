@@ -75,7 +75,9 @@ class _Collater:
         batch.edge_weight = torch.from_numpy(rows.data).to(self.device, dtype)
         if "n_id" not in batch:
             batch.n_id = n_id.to(self.device)
-        batch.num_nodes, batch.input_id, batch.batch_size = len(n_id), input_id, len(seeds)
+        batch.num_nodes = len(n_id)
+        batch.input_id = input_id
+        batch.batch_size = len(seeds)
         return batch if self.transform is None else self.transform(batch)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -124,6 +126,8 @@ class RSFLoader(DataLoader):
         num_samples: The samples for each seed; 64 by default. A seed has at most 16 more edges.
         edge_weight: The attribute with the weights. The default, `"edge_weight"`, is used if it
             is there; `None` ignores it. An `adj_t` holds its own weights.
+        directed: `None` requires a symmetric graph, unless `data.directed` is true, as after
+            `SparseGDC`. `False` makes each edge hold both ways, and `True` follows the edges.
         transform: A function that is applied to each batch.
         seed: Gives the loader a generator of its own, for its order and its samples. Epochs still
             differ from each other.
@@ -171,26 +175,40 @@ class RSFLoader(DataLoader):
             raise TypeError(
                 f"'data' is a {type(data).__name__}. Pass a Data, such as 'to_homogeneous()' gives."
             )
-        self.data, self.num_samples = data, check_num_samples(num_samples)
-        view = View(data, None, check_name(edge_weight, "edge_weight", optional=True))
-        graph = snapshot(view.edge_index, view.edge_weight, data.num_nodes, directed)
+        self.data = data
+        self.num_samples = check_num_samples(num_samples)
+        weight = check_name(edge_weight, "edge_weight", optional=True)
+        view = View(data, None, weight, directed)
+        graph = snapshot(view.edge_index, view.edge_weight, data.num_nodes, view.directed)
         if not (size := graph.num_nodes):
             raise ValueError("'data' has no nodes. Pass a graph with at least one.")
         nodes = np.arange(size) if input_nodes is None else input_nodes
         seeds = check_nodes(nodes, "input_nodes", size)
         super().__init__(range(seeds.size), **kwargs)  # type: ignore[arg-type]
         q, alpha = (x.detach().clone() if isinstance(x, Tensor) else copy(x) for x in (q, alpha))
-        self._arguments: dict[str, Any] = {"graph": graph, "input_nodes": seeds}
-        self._arguments |= {"q": q, "alpha": alpha, "add_self_loops": add_self_loops}
-        self._arguments["transform"] = transform
+        self._arguments: dict[str, Any] = {
+            "graph": graph,
+            "input_nodes": seeds,
+            "q": q,
+            "alpha": alpha,
+            "add_self_loops": add_self_loops,
+            "transform": transform,
+        }
         self.collate_fn = self._collater(**self._arguments)
 
     def _collater(self, graph: Graph, input_nodes: Array, transform: Any, **how: Any) -> _Collater:
         sampler = row_sampler(graph, choose_smoothing(**how))
         # Load the kernels now, or each forked worker of each epoch would.
         draw_rows(sampler, input_nodes[:1], 1, seed=0, progress=False)
-        count, attributes, device = self.num_samples, _attributes(self.data), graph._device
-        return _Collater(sampler, count, input_nodes, attributes, device, transform, self.generator)
+        return _Collater(
+            sampler,
+            self.num_samples,
+            input_nodes,
+            _attributes(self.data),
+            graph._device,
+            transform,
+            self.generator,
+        )
 
     def __call__(self, index: Tensor | list[int]) -> Any:
         """Return the batch for some positions in `input_nodes`."""

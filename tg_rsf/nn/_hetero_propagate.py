@@ -25,6 +25,7 @@ from .._jobs.hetero import (
 )
 from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
+from .._torch.attributes import without_iterations
 from .._torch.fingerprint import LastBuilt
 from .._torch.smoothing import Smoothing, choose_smoothing
 from ._layer import Layer
@@ -41,6 +42,7 @@ class RSFHeteroPropagate(Layer):
 
     Unless `directed=True`, a relation and its twin count as one, and naming either picks both.
     The twin runs the other way, with the prefix `rev_` as from `ToUndirected`, or the same name.
+    Two chosen relations of any names count as one too if each is exactly the other's reverse.
 
     In training, each call draws fresh forests from torch's generator. In `eval()` the layer uses
     forests of its own, whose seed is in its `state_dict`. A `seed` fixes them in both modes.
@@ -57,6 +59,8 @@ class RSFHeteroPropagate(Layer):
             needs features on every node type.
         cached: Keep the prepared graph for as long as the edges and weights stay the same.
             The weights cannot then be learned. The default is `False`.
+        node_dim: The dimension of the features that holds the nodes. The default is -2, as in PyG,
+            so `[B, N, F]` is a batch. Features of shape `[N]` work too.
 
     Examples:
         >>> import torch
@@ -67,6 +71,7 @@ class RSFHeteroPropagate(Layer):
         {'user': tensor([4., 2.]), 'item': tensor([3.])}
     """
 
+    @without_iterations("K")
     def __init__(
         self,
         *,
@@ -77,6 +82,7 @@ class RSFHeteroPropagate(Layer):
         learn_weights: bool = False,
         dropout: float = 0.0,
         cached: bool = False,
+        node_dim: int = -2,
         num_forests: int | None = None,
         steps: int | None = None,
         estimator: str | None = None,
@@ -89,7 +95,9 @@ class RSFHeteroPropagate(Layer):
         self._start_empty()
         self._set_options(num_forests, steps, estimator, tol, directed, seed, progress)
         self.q, self.alpha = q, alpha
-        self.add_self_loops, self.dropout = add_self_loops, dropout
+        self.add_self_loops = add_self_loops
+        self.dropout = dropout
+        self._set_node_dim(node_dim)
         self.edge_type = check_edge_type(edge_type) or "all"
         self.learn_weights = check_flag(learn_weights, "learn_weights")
         weights = named_weights(self.edge_type)
@@ -194,7 +202,8 @@ class RSFHeteroPropagate(Layer):
         for kind in [*x_dict, *counts]:
             with naming(f"the node type '{kind}'"):
                 if x_dict.get(kind) is not None:
-                    given[kind] = as_features(x_dict[kind], "x_dict")
+                    x = as_features(x_dict[kind], "x_dict")
+                    given[kind] = x.movedim(self._nodes_of(x), 0)
                 stated = check_num_nodes(counts.get(kind))
                 sizes[kind] = len(given[kind]) if stated is None and kind in given else stated
 
@@ -206,13 +215,15 @@ class RSFHeteroPropagate(Layer):
                 f"'x_dict' has features for {list(given)}, but the relations link "
                 f"{list(graph.sizes)}. Pass features for at least one of those."
             )
-        features, smoothing = graph.features(used, "x_dict"), self._smoothing()
+        features = graph.features(used, "x_dict")
+        smoothing = self._smoothing()
         mask = graph.per_edge(self._masks.masks(graph.num_edges)) if self._masks.is_set else None
         with graph.explaining_ids():
             out = smooth_features(
                 features, graph.edge_index, graph.edge_weight, smoothing, self._options(), mask
             )
-        return given | graph.split(out)
+        results = given | graph.split(out)
+        return {kind: z.movedim(0, self._nodes_of(z)) for kind, z in results.items()}
 
     def __repr__(self) -> str:
         return self._describe(
@@ -223,6 +234,7 @@ class RSFHeteroPropagate(Layer):
             learn_weights=False,
             dropout=0.0,
             cached=False,
+            node_dim=self._usual_node_dim,
         )
 
 

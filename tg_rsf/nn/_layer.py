@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from .._checks.options import check_flag
+from .._checks.options import check_flag, check_integer
 from .._checks.tensors import refuse_torchscript
 from .._graph import GraphLike
 from .._jobs.smoothing import propagate, propagate_masked
@@ -21,6 +21,8 @@ class Layer(SamplingOptions, MessagePassing):
     """It passes no messages itself, but `to_hetero` and `Explainer` look for this base class."""
 
     eval_seed: Tensor
+    # `repr` leaves this `node_dim` out. Layers that were stored with 0 as the default keep it.
+    _usual_node_dim = 0
 
     def __init__(self, cached: bool) -> None:
         MessagePassing.__init__(self, aggr="add", node_dim=0)
@@ -28,6 +30,16 @@ class Layer(SamplingOptions, MessagePassing):
         self._graph_cache = GraphSlot()
         # Each layer has a seed of its own, since two layers on the same forests would be biased.
         self.register_buffer("eval_seed", torch.zeros((), dtype=torch.int64))
+
+    def _set_node_dim(self, node_dim: int) -> None:
+        self.node_dim = check_integer(node_dim, "node_dim", -64, 63)
+        self._usual_node_dim = -2
+
+    def _nodes_of(self, x: Tensor) -> int:
+        """Return the dimension of `x` that holds the nodes, counted from 0."""
+        if self.node_dim == 0 or (self.node_dim == -2 and x.dim() <= 2):
+            return 0
+        return check_integer(self.node_dim, "node_dim", -x.dim(), x.dim() - 1) % x.dim()
 
     def _start_parameters(self) -> None:
         """Note the first values of the learned parameters, which `reset_parameters` restores."""

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.node_dim import warn_if_tied
-from .._checks.options import check_flag, check_integer, check_probability
+from .._checks.options import check_flag, check_probability
 from .._checks.strength import choose_strength
 from .._graph import GraphLike
 from .._jobs.smoothing import features_beside, smooth
 from .._runtime.docstrings import shares_arguments
+from .._torch.attributes import without_iterations
 from .._torch.smoothing import Smoothing, choose_smoothing
 from ._layer import Layer
 
@@ -34,8 +34,8 @@ class RSFPropagate(Layer):
         dropout: In training, the chance that an edge is left out of a call, in both directions
             unless the graph is directed. The other weights are scaled up, as in torch's dropout.
         cached: Keep the prepared graph for as long as the edges and weights stay the same.
-        node_dim: The dimension of `x` that holds the nodes. PyG's layers take -2. The default is
-            0, with a warning if -2 fits the graph as well.
+        node_dim: The dimension of `x` that holds the nodes. The default is -2, as in PyG, so
+            `[B, N, F]` is a batch. An `x` of shape `[N]` works too.
 
     Examples:
         >>> import torch
@@ -49,10 +49,10 @@ class RSFPropagate(Layer):
         tensor(0.2500, grad_fn=<SigmoidBackward0>)
     """
 
-    # Layers that were stored before they had these attributes take them from the class.
+    # Layers that were stored before they had this attribute take it from the class.
     learn = False
-    _default_node_dim = True
 
+    @without_iterations("K")
     def __init__(
         self,
         *,
@@ -62,7 +62,7 @@ class RSFPropagate(Layer):
         add_self_loops: bool = True,
         dropout: float = 0.0,
         cached: bool = False,
-        node_dim: int | None = None,
+        node_dim: int = -2,
         num_forests: int | None = None,
         steps: int | None = None,
         estimator: str | None = None,
@@ -78,9 +78,9 @@ class RSFPropagate(Layer):
             self._register_strength(q, alpha)
         else:
             self.q, self.alpha = q, alpha
-        self.add_self_loops, self.dropout = add_self_loops, dropout
-        self._default_node_dim = node_dim is None
-        self.node_dim = 0 if node_dim is None else check_integer(node_dim, "node_dim", -64, 63)
+        self.add_self_loops = add_self_loops
+        self.dropout = dropout
+        self._set_node_dim(node_dim)
         self._smoothing()
         self._start_parameters()
 
@@ -92,9 +92,11 @@ class RSFPropagate(Layer):
             name, inside = ("alpha", "above 0 and below 1") if teleports else ("q", "above 0")
             raise ValueError(f"'{name}' cannot be learned from this value. Start it {inside}.")
         if teleports:
-            self.q, self.logit_alpha = None, torch.nn.Parameter(free)
+            self.q = None
+            self.logit_alpha = torch.nn.Parameter(free)
         else:
-            self.alpha, self.log_q = None, torch.nn.Parameter(free)
+            self.alpha = None
+            self.log_q = torch.nn.Parameter(free)
 
     def __getattr__(self, name: str) -> Any:
         if name == "alpha" and self.learn:
@@ -105,10 +107,7 @@ class RSFPropagate(Layer):
 
     def _smoothing(self) -> Smoothing:
         dropout = check_probability(self.dropout, "dropout", closed=True) if self.training else 0.0
-        unsure = self._default_node_dim and self.node_dim == 0
-        return choose_smoothing(
-            self.q, self.alpha, self.add_self_loops, dropout=dropout, default_node_dim=unsure
-        )
+        return choose_smoothing(self.q, self.alpha, self.add_self_loops, dropout=dropout)
 
     def forward(
         self, x: Tensor, edge_index: GraphLike, edge_weight: Tensor | None = None
@@ -116,12 +115,17 @@ class RSFPropagate(Layer):
         """Return the smoothed features, in the shape of `x`."""
         smoothing = self._smoothing()
         x = features_beside(x, edge_index, edge_weight, smoothing.tensor)
-        if smoothing.default_node_dim and not torch.compiler.is_compiling():
-            warn_if_tied(x.shape)
-        if self.node_dim == 0:
+        if (dim := self._nodes_of(x)) == 0:
             return self._propagate(x, edge_index, edge_weight, smoothing)
-        dim = check_integer(self.node_dim, "node_dim", -x.dim(), x.dim() - 1)
-        out = self._propagate(x.movedim(dim, 0), edge_index, edge_weight, smoothing)
+        try:
+            out = self._propagate(x.movedim(dim, 0), edge_index, edge_weight, smoothing)
+        except ValueError as error:
+            if f" {x.size(dim)} nodes" in str(error) or f"num_nodes={x.size(dim)}" in str(error):
+                raise ValueError(
+                    f"{error} 'x' has shape {list(x.shape)}, and 'node_dim' is {self.node_dim}. "
+                    "If the nodes come first, pass node_dim=0."
+                ) from None
+            raise
         return out.movedim(0, dim)
 
     def __repr__(self) -> str:
@@ -132,5 +136,5 @@ class RSFPropagate(Layer):
             add_self_loops=True,
             dropout=0.0,
             cached=False,
-            node_dim=0,
+            node_dim=self._usual_node_dim,
         )

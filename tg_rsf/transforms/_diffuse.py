@@ -1,17 +1,15 @@
 """Diffuse an attribute once, ahead of training."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from .._checks.options import check_flag
+from .._graph import snapshot
 from .._jobs.diffusion import check_hops_or_time, diffuse
-from .._jobs.precompute import map_columns
 from .._runtime.docstrings import shares_arguments
-from ._columns import inputs_by_columns
 from ._hetero_view import open_view
 from ._propagate import RSFPropagate
-from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
+from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name, numbered_names
 
 
 @shares_arguments(RSFPropagate)
@@ -20,7 +18,8 @@ class Diffuse(Transform):
 
     S = D^-½ W D^-½ is PyG's normalised adjacency. Nothing is sampled. With a list for `hops` or
     `t`, the results go to `x1`, `x2` and so on, in the list's order, and have the attribute's
-    shape. So `Diffuse(hops=[1, 2, 3], add_self_loops=False)` is PyG's `SIGN(3)`.
+    shape. So `Diffuse(hops=[1, 2, 3], add_self_loops=False)` is PyG's `SIGN(3)`. If the data has
+    one of those already, it is an error, unless you name the stem by `out`.
 
     Across several node types, the attribute must have one width. A type without it starts at zero.
 
@@ -57,23 +56,25 @@ class Diffuse(Transform):
         self._set_options(None, None, None, None, directed, None, progress)
         self.hops, self.t = check_hops_or_time(hops, t)
         self.add_self_loops = check_flag(add_self_loops, "add_self_loops")
-        self.attr, self.out = check_name(attr, "attr"), check_name(out, "out", optional=True)
+        self.attr = check_name(attr, "attr")
+        self.out = check_name(out, "out", optional=True)
 
     def forward(self, data: Any) -> Any:
         """Add the diffused attribute to `data`, which PyG has copied."""
-        names = "hops", "t", "add_self_loops", "directed", "progress"
-        options, stem = {name: getattr(self, name) for name in names}, self.out or self.attr
+        options = {key: getattr(self, key) for key in ("hops", "t", "add_self_loops", "progress")}
+        amounts = self.t if self.hops is None else self.hops
         with open_view(self, data, self.attr) as view:
-            if inputs := inputs_by_columns(view, self.attr, self.directed):
-                out = map_columns(partial(diffuse, **options), *inputs)
-            else:
-                x = view.features(self.attr).x
-                out = diffuse(x, view.edge_index, view.edge_weight, **options)
-            if isinstance(out, list):
-                for k, values in enumerate(out, 1):
-                    view.write(f"{stem}{k}", values)
-            else:
-                view.write(stem, out)
+            names = [self.out or self.attr]
+            if isinstance(amounts, list):
+                names = numbered_names(view, self.attr, self.out, amounts)
+            x = view.features(self.attr).x
+            graph, weight = view.edge_index, view.edge_weight
+            if x.dim() > 2:
+                # An attribute has the nodes first. The function doubts that unless told the size.
+                graph, weight = snapshot(graph, weight, len(x), view.directed), None
+            out = diffuse(x, graph, weight, directed=view.directed, **options)
+            for name, values in zip(names, out if isinstance(out, list) else [out], strict=True):
+                view.write(name, values)
         return data
 
     def __repr__(self) -> str:

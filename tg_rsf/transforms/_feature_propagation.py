@@ -1,32 +1,27 @@
 """Fill in missing features once, ahead of training."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch_geometric.utils import scatter
 
 from .._checks.edges import as_edges
-from .._checks.known import warn_of_default_fill
-from .._checks.tensors import as_tensor, to_array
-from .._graph import Graph, GraphLike, refuse_learned_weights, snapshot
-from .._jobs.interpolation import check_fill_value, interpolate, root_degrees
+from .._checks.tensors import as_tensor
+from .._graph import Graph, refuse_learned_weights, snapshot
+from .._jobs.interpolation import check_fill_value, extend, root_degrees
 from .._runtime.docstrings import shares_arguments
+from .._torch.attributes import without_iterations
+from .._torch.convert import narrowed
 from .._torch.masks import as_entry_mask
-from ._hetero_view import open_view
+from .._torch.smoothing import Smoothing
+from ._hetero_view import HeteroView, open_view
 from ._propagate import RSFPropagate
-from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
+from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, View, check_name
 
-_PASSED_ON = (
-    "fill_value",
-    "num_forests",
-    "steps",
-    "estimator",
-    "tol",
-    "directed",
-    "seed",
-    "progress",
-)
+# Known values are finite, so NaN marks the entries that none of them reaches.
+_HARMONIC = Smoothing(0.0, fill_value=math.nan)
 
 
 @shares_arguments(RSFPropagate)
@@ -46,16 +41,15 @@ class RSFFeaturePropagation(Transform):
             Across node types, a tensor covers those that have `attr`, one after the other.
         normalization: `"rw"`, the default, takes means. `"sym"` is the limit of PyG's transform on
             an undirected graph: it interpolates D^-½ x, and multiplies by D^½.
-        fill_value: The result where no path leads from a known value. The default is 0.
+        fill_value: The result where no path leads from a known value. The default, `"mean"`, is the
+            mean of the column's known values in the node's own graph, or 0 if there are none.
         attr: The attribute to fill in. The default is `"x"`.
         out: The attribute to write. By default, `attr`.
         edge_weight: The attribute with the weights. The default, `"edge_weight"`, is used where it
             is there; `None` ignores it. An `adj_t` holds its own weights.
-            Unlike PyG, it does not fall back on `edge_attr`.
         num_forests: How many forests to average. The default is 1, or 8 if `steps` is given.
         steps: Twice this many sparse products follow the forests. The default depends on the graph
             and on what is missing.
-        estimator: Has no effect: a tree holds one known node, so the two estimators agree.
 
     Examples:
         >>> import torch
@@ -69,41 +63,39 @@ class RSFFeaturePropagation(Transform):
                 [4., 5.]])
     """
 
-    _default_fill = False
-
+    @without_iterations("num_iterations")
     def __init__(
         self,
         missing_mask: Tensor | str | None = None,
         *,
         normalization: str = "rw",
-        fill_value: float | None = None,
+        fill_value: float | Literal["mean"] = "mean",
         attr: str = "x",
         out: str | None = None,
         edge_weight: str | None = DEFAULT_WEIGHT,
         edge_type: EdgeTypes | None = None,
         num_forests: int | None = None,
         steps: int | None = None,
-        estimator: str | None = None,
         tol: float | None = None,
         directed: bool | None = None,
         seed: int | None = None,
         progress: bool = True,
     ) -> None:
         super().__init__(edge_weight, edge_type)
-        self._set_options(num_forests, steps, estimator, tol, directed, seed, progress)
+        self._set_options(num_forests, steps, None, tol, directed, seed, progress)
         if normalization not in ("rw", "sym"):
             raise ValueError(f"'normalization' is {normalization!r}. Pass 'rw' or 'sym'.")
         self.normalization = normalization
         if not (missing_mask is None or isinstance(missing_mask, str)):
             missing_mask = as_tensor(missing_mask, "missing_mask")
-        self.missing_mask, self._default_fill = missing_mask, fill_value is None
-        self.fill_value = 0.0 if fill_value is None else check_fill_value(fill_value)
-        self.attr, self.out = check_name(attr, "attr"), check_name(out, "out", optional=True)
+        self.missing_mask = missing_mask
+        self.fill_value = "mean" if fill_value == "mean" else check_fill_value(fill_value)
+        self.attr = check_name(attr, "attr")
+        self.out = check_name(out, "out", optional=True)
 
     def forward(self, data: Any) -> Any:
         """Add the completed attribute to `data`, which PyG has copied."""
         mask = self.missing_mask
-        fill = self._fill if self.normalization == "rw" else self._fill_symmetric
         with open_view(self, data, self.attr) as view:
             x, given = view.features(self.attr)
             missing = x.isnan()
@@ -114,32 +106,49 @@ class RSFFeaturePropagation(Transform):
                 missing[rows] |= as_entry_mask(mask, x[rows], "missing_mask")
             if given is not None:
                 missing[~given] = True
-            view.write(self.out or self.attr, fill(x, ~missing, view.edge_index, view.edge_weight))
+            view.write(self.out or self.attr, self._fill(view, x, ~missing))
         return data
 
-    def _fill(self, x: Tensor, known: Tensor, *graph: Any, **changes: Any) -> Tensor:
-        if self._default_fill and self.fill_value == 0:
-            changes.setdefault("fill_value", None)
-        return interpolate(x, known, *graph, **{n: getattr(self, n) for n in _PASSED_ON} | changes)
-
-    def _fill_symmetric(
-        self, x: Tensor, known: Tensor, edge_index: GraphLike, weight: Any
-    ) -> Tensor:
-        if not isinstance(edge_index, Graph):
-            edge_index, weight, _ = as_edges(edge_index, weight, len(x))
-        refuse_learned_weights(weight, "the graph under normalization='sym'", "pass 'rw'")
-        graph = snapshot(edge_index, weight, len(x), self.directed)
-        root = root_degrees(graph._topology, x)
-        root = root.where(root > 0, 1)
-        filled = root * self._fill(x / root, known, graph, fill_value=math.nan)
-        stranded = (filled.isnan() & ~known).reshape(len(x), x.shape[1:].numel())
-        if self._default_fill and self.fill_value == 0 and stranded.any():
-            warn_of_default_fill(int(stranded.sum()), to_array(stranded.all(dim=0)))
-        return torch.where(
-            known, x, filled.masked_fill(filled.isnan(), self.fill_value).to(x.dtype)
-        )
+    def _fill(self, view: View | HeteroView, x: Tensor, known: Tensor) -> Tensor:
+        options = self._options_on(view)
+        if self.normalization == "rw":
+            filled = extend(x, known, view.edge_index, view.edge_weight, _HARMONIC, options)
+        else:
+            graph = _snapshot(view, len(x))
+            root = root_degrees(graph._topology, x)
+            root = root.where(root > 0, 1)
+            filled = root * extend(x / root, known, graph, None, _HARMONIC, options)
+            filled = torch.where(known, x, narrowed(filled, x.dtype))
+        unreached = filled.isnan()
+        if not unreached.any():
+            return filled
+        if isinstance(self.fill_value, str):
+            return torch.where(unreached, _known_means(x, known, view.graph_of_nodes()), filled)
+        return filled.masked_fill(unreached, self.fill_value)
 
     def __repr__(self) -> str:
+        # The default of `fill_value` shows, as datasets that were filled with 0 have none here.
         return self._describe(
             missing_mask=None, normalization="rw", fill_value=0.0, attr="x", out=None
         )
+
+
+def _snapshot(view: View | HeteroView, num_nodes: int) -> Graph:
+    edge_index, weight = view.edge_index, view.edge_weight
+    if not isinstance(edge_index, Graph):
+        edge_index, weight, _ = as_edges(edge_index, weight, num_nodes)
+    refuse_learned_weights(weight, "the graph under normalization='sym'", "pass 'rw'")
+    return snapshot(edge_index, weight, num_nodes, view.directed)
+
+
+def _known_means(x: Tensor, known: Tensor, graph_of_nodes: Tensor | None) -> Tensor:
+    """Return each column's mean over the known entries of each node's graph, or 0 without any."""
+    # The sums are in float64, which only the CPU is sure to have.
+    values = x.where(known, 0).cpu()
+    known = known.cpu()
+    if graph_of_nodes is None:
+        means = values.sum(0, dtype=torch.float64) / known.sum(0).clamp(min=1)
+        return means.to(x.device, x.dtype)
+    graphs = graph_of_nodes.cpu()
+    means = scatter(values.double(), graphs) / scatter(known.int(), graphs).clamp(min=1)
+    return means.to(x.device, x.dtype)[graph_of_nodes]

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch_geometric.data import Data, HeteroData
+from torch_geometric.data import Batch, Data, HeteroData
 
 from .._jobs.hetero import Features, HeteroGraph, choose_relations, naming
 from .._jobs.labels import (
@@ -17,7 +18,7 @@ from .._jobs.labels import (
     seed_scores,
 )
 from .._torch.masks import as_entry_mask
-from ._transform import DEFAULT_WEIGHT, Transform, View, warn_of_unused_edge_attr, write_nodes
+from ._transform import DEFAULT_WEIGHT, Transform, View, has_edges, read_edges, write_attribute
 
 
 class HeteroView:
@@ -27,8 +28,10 @@ class HeteroView:
     """
 
     def __init__(self, data: HeteroData, transform: Transform, sized_by: tuple[Any, ...]) -> None:
-        self._data, name = data, transform.edge_weight
-        stores = {k: s for k, s in data.edge_items() if "edge_index" in s or "adj_t" in s}
+        self._data = data
+        self.directed = transform.directed
+        name = transform.edge_weight
+        stores = {kind: store for kind, store in data.edge_items() if has_edges(store)}
         groups = choose_relations(transform.edge_type, list(stores), transform.directed)
         used = {kind: stores[kind] for group in groups for kind in group}
         if name not in (None, DEFAULT_WEIGHT) and not any(name in s for s in used.values()):
@@ -36,12 +39,10 @@ class HeteroView:
                 f"'edge_weight' names the attribute '{name}', which all of {list(used)} lack. "
                 f"Name one of {sorted({key for store in used.values() for key in store})}."
             )
-        for store in used.values():
-            warn_of_unused_edge_attr(store, name)
         nodes = dict(data.node_items())
         self.graph = HeteroGraph(
             groups,
-            {kind: _edges(store, name) for kind, store in used.items()},
+            {kind: read_edges(store, name) for kind, store in used.items()},
             {kind: s.num_nodes if s.can_infer_num_nodes else None for kind, s in nodes.items()},
             transform.directed,
             {kind: _most_rows(store, sized_by) for kind, store in nodes.items()},
@@ -66,12 +67,14 @@ class HeteroView:
         """A type's labels are used only if it has the mask too, so that none leak."""
         labels = self._collect(attr, "attr")
         masks = dict.fromkeys(labels) if mask is None else self._collect(mask, "mask")
-        scores, rows, used = {}, {}, {kind: y for kind, y in labels.items() if kind in masks}
+        used = {kind: y for kind, y in labels.items() if kind in masks}
+        scores, rows = {}, {}
         check_same_categories(used, attr)
         for kind in used:
             with naming(f"the node type '{kind}'"):
                 count = num_classes or count_categories(labels[kind])
-                y, size = as_labels(labels[kind], num_classes=count), self.graph.sizes[kind]
+                y = as_labels(labels[kind], num_classes=count)
+                size = self.graph.sizes[kind]
                 scores[kind] = seed_scores(y, self.edge_index, masks[kind], size, count)
             if y.dim() == 2:
                 rows[kind] = y
@@ -87,7 +90,8 @@ class HeteroView:
         return self.graph.stack(scores, attr)
 
     def known_entries(self, attr: str, mask: str | None, seeds: Tensor) -> Tensor:
-        labels, sizes = self._collect(attr, "attr"), self.graph.sizes
+        labels = self._collect(attr, "attr")
+        sizes = self.graph.sizes
         masks = dict.fromkeys(labels) if mask is None else self._collect(mask, "mask")
         known = {k: known_entries(y, masks[k], sizes[k]) for k, y in labels.items() if k in masks}
         width = max(part.size(1) for part in known.values())
@@ -95,23 +99,27 @@ class HeteroView:
 
     def entry_mask(self, key: str, x: Tensor, argument: str) -> Tensor:
         """False for a type that lacks the attribute."""
-        masks, rows = {}, x.split(list(self.graph.sizes.values()))
+        masks = {}
+        rows = x.split(list(self.graph.sizes.values()))
         parts = dict(zip(self.graph.sizes, rows, strict=True))
         for kind, mask in self._collect(key, argument).items():
             with naming(f"the node type '{kind}'"):
                 masks[kind] = as_entry_mask(mask, parts[kind], argument).expand_as(parts[kind])
         return self.graph.stack(masks, argument)
 
+    def graph_of_nodes(self) -> Tensor | None:
+        parts = [self._nodes.get(kind, {}).get("batch") for kind in self.graph.sizes]
+        if not isinstance(self._data, Batch) or any(part is None for part in parts):
+            return None
+        return torch.cat(parts)
+
+    def has(self, key: str) -> bool:
+        return any(key in store for store in self._nodes.values())
+
     def write(self, key: str, value: Tensor) -> None:
         for kind, part in self.graph.split(value).items():
-            write_nodes(self._data, kind, key, part)
-
-
-def _edges(store: Any, weight: str | None) -> tuple[Any, Any]:
-    if "edge_index" in store:
-        return store.edge_index, store.get(weight)
-    # `ToSparseTensor` has put the weights in the matrix, and leaves them beside it too.
-    return store.adj_t, None if weight == DEFAULT_WEIGHT else store.get(weight)
+            store = self._data[kind]
+            write_attribute(self._data, store, key, part, store.get("ptr"))
 
 
 def _most_rows(store: Any, keys: tuple[Any, ...]) -> int:
@@ -134,7 +142,7 @@ def _names_one_graph(data: HeteroData, edge_type: Any) -> bool:
 def open_view(transform: Transform, data: Any, *sized_by: Any) -> Iterator[View | HeteroView]:
     """The graph that the transform's `edge_type` picks, of one relation or of several."""
     if isinstance(data, Data) and transform.edge_type == "all":
-        yield View(data, None, transform.edge_weight)
+        yield View(data, None, transform.edge_weight, transform.directed)
     elif not isinstance(data, HeteroData) or _names_one_graph(data, transform.edge_type):
         yield transform._view(data)
     else:

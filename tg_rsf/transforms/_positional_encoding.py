@@ -13,12 +13,12 @@ from .._checks.options import check_flag, check_num_forests, check_real
 from .._checks.strength import check_solvable
 from .._graph import topology_of
 from .._jobs.diagonal import MOST_EXACT_NODES, return_probabilities
-from .._jobs.smoothing import smooth
 from .._problem.system import Teleport
 from .._problem.topology import from_edges
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import run_job
 from .._torch.convert import seed_tensor
+from ._propagate import RSFPropagate
 from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, check_name
 
 _ALPHAS = (0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
@@ -32,7 +32,7 @@ def _check_alphas(alpha: Any) -> list[float]:
     return [check_real(value, "alpha", MIN_MAGNITUDE, 1) for value in values]
 
 
-@shares_arguments(smooth)
+@shares_arguments(RSFPropagate)
 class RSFPositionalEncoding(Transform):
     """Give each node its return probabilities, as a structural encoding of shape `[N, len(alpha)]`.
 
@@ -84,14 +84,18 @@ class RSFPositionalEncoding(Transform):
         super().__init__(edge_weight, edge_type)
         count = None if num_forests is None else check_num_forests(num_forests, least=2)
         self._set_options(count, None, None, None, directed, seed, progress)
-        self.alpha, self.out = _check_alphas(alpha), check_name(out, "out", optional=True)
+        self.alpha = _check_alphas(alpha)
+        self.out = check_name(out, "out", optional=True)
         self.add_self_loops = check_flag(add_self_loops, "add_self_loops")
 
     def forward(self, data: Any) -> Any:
         """Add the encoding to `data`, which PyG has copied."""
-        view, alphas = self._view(data), np.array(self.alpha)
-        edges = view.edge_index, view.edge_weight, view.nodes.num_nodes
-        (topology, device), loops = topology_of(*edges, self.directed), self.add_self_loops
+        view = self._view(data)
+        alphas = np.array(self.alpha)
+        loops = self.add_self_loops
+        topology, device = topology_of(
+            view.edge_index, view.edge_weight, view.nodes.num_nodes, view.directed
+        )
         if topology.directed:
             # The walks of K go from a target to its sources, against those of PyG's encoding.
             source, target, weight = topology.edge_list()

@@ -8,14 +8,13 @@ from torch import Tensor
 from .._checks.edges import as_edges
 from .._graph import Graph
 from .._jobs.hetero import smooth_features
-from .._jobs.precompute import map_columns
-from .._jobs.smoothing import propagate, smooth
+from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
+from .._torch.attributes import without_iterations
 from .._torch.slot import GraphSlot
 from .._torch.smoothing import Smoothing, choose_smoothing
-from ._columns import inputs_by_columns
 from ._hetero_view import open_view
-from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
+from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name, numbered_names
 
 
 @shares_arguments(smooth)
@@ -23,7 +22,8 @@ class RSFPropagate(Transform):
     """Smooth a node attribute: an unbiased estimate of K x, with K = (Q + L)⁻¹ Q.
 
     With a list for `q` or `alpha`, it prepares the graph once, and writes the results to `x1`,
-    `x2` and so on. Each has the shape of the attribute.
+    `x2` and so on. Each has the shape of the attribute. If the data has one of those already, it
+    is an error, unless you name the stem by `out`.
 
     Across several node types, the attribute must have one width. A type without it only relays:
     its q is zero. Its nodes get the mean of their neighbours, or zero where no features reach.
@@ -40,7 +40,10 @@ class RSFPropagate(Transform):
             within one type of node; an edge type or its name picks one of several. `"all"`, a list
             of edge types, or a dictionary with a weight for each, makes one graph over all their
             node types, and each of those gets a result. Unless `directed=True`, a relation and
-            its `rev_` twin count as one.
+            its reverse count as one.
+        directed: `None` requires a symmetric graph, unless `data.directed` is true, as after
+            `SparseGDC`. `False` makes each edge hold both ways. `True` follows the edges from
+            source to target, as PyG does.
 
     Examples:
         >>> import torch
@@ -51,6 +54,7 @@ class RSFPropagate(Transform):
         Data(x=[2, 8], edge_index=[2, 2], x1=[2, 8], x2=[2, 8])
     """
 
+    @without_iterations("K")
     def __init__(
         self,
         *,
@@ -71,41 +75,39 @@ class RSFPropagate(Transform):
     ) -> None:
         super().__init__(edge_weight, edge_type)
         self._set_options(num_forests, steps, estimator, tol, directed, seed, progress)
-        self.q, self.alpha, self.add_self_loops = q, alpha, add_self_loops
-        self.attr, self.out = check_name(attr, "attr"), check_name(out, "out", optional=True)
+        self.q, self.alpha = q, alpha
+        self.add_self_loops = add_self_loops
+        self.attr = check_name(attr, "attr")
+        self.out = check_name(out, "out", optional=True)
         self._smoothings()
 
-    def _smoothings(self) -> dict[str, Smoothing]:
-        """Return the smoothing for each attribute to write."""
-        stem, loops = self.out or self.attr, self.add_self_loops
+    def _smoothings(self) -> list[Smoothing]:
+        loops = self.add_self_loops
         if isinstance(self.q, (list, tuple)):
             smoothings = [choose_smoothing(q, self.alpha, loops) for q in self.q]
         elif isinstance(self.alpha, (list, tuple)):
             smoothings = [choose_smoothing(self.q, alpha, loops) for alpha in self.alpha]
         else:
-            return {stem: choose_smoothing(self.q, self.alpha, loops)}
+            smoothings = [choose_smoothing(self.q, self.alpha, loops)]
         if not smoothings:
             raise ValueError("'q' or 'alpha' is an empty list. Pass at least one value.")
-        return {f"{stem}{k}": smoothing for k, smoothing in enumerate(smoothings, 1)}
+        return smoothings
 
     def forward(self, data: Any) -> Any:
         """Add the smoothed attribute to `data`, which PyG has copied."""
-        options, smoothings = self._options(), self._smoothings()
+        smoothings = self._smoothings()
         with open_view(self, data, self.attr) as view:
-            strengths = (smoothing.value for smoothing in smoothings.values())
-            if inputs := inputs_by_columns(view, self.attr, options.directed, *strengths):
-                for key, smoothing in smoothings.items():
-                    arguments = *inputs, None, smoothing, options.with_fixed_seed()
-                    view.write(key, map_columns(propagate, *arguments))
-                return data
+            names = [self.out or self.attr]
+            if isinstance(self.q, (list, tuple)) or isinstance(self.alpha, (list, tuple)):
+                names = numbered_names(view, self.attr, self.out, smoothings)
+            options = self._options_on(view)
             features = view.features(self.attr)
             graph, weight = view.edge_index, view.edge_weight
             if len(smoothings) > 1 and not isinstance(graph, Graph):
                 graph, weight, _ = as_edges(graph, weight, len(features.x))
                 options = options.with_state(options.seed, GraphSlot(has_token=False))
-            for key, smoothing in smoothings.items():
-                out = smooth_features(features, graph, weight, smoothing, options)
-                view.write(key, out)
+            for name, smoothing in zip(names, smoothings, strict=True):
+                view.write(name, smooth_features(features, graph, weight, smoothing, options))
         return data
 
     def __repr__(self) -> str:

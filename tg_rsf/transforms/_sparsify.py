@@ -8,19 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric import EdgeIndex
-from torch_geometric.data import Batch, HeteroData
+from torch_geometric.data import Batch
 from torch_geometric.typing import SparseTensor
 
 from .._checks.edges import Edges, as_edges
 from .._checks.options import check_num_forests
+from .._checks.tensors import type_name
 from .._jobs.resistance import check_conductances, graph_and_columns, refuse_directed, sparsify
 from .._jobs.smoothing import smooth
-from .._runtime import tuning
 from .._runtime.caller import warn
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import run_job
 from .._torch.convert import on_device, seed_tensor
-from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, choose_edge_type
+from ._transform import DEFAULT_WEIGHT, EdgeType, Transform, batch_table, write_attribute
+
+# The chances need the resistances only roughly, and the result is unbiased with any.
+_DEFAULT_FORESTS = 64
 
 
 def _check_keep(keep: Any) -> float:
@@ -95,13 +98,15 @@ class RSFSparsify(Transform):
         view = self._view(data)
         if not isinstance(view.edge_index, Tensor | SparseTensor):
             raise TypeError(
-                f"'edge_index' is a {type(view.edge_index).__name__}, whose columns cannot be "
+                f"'edge_index' is a {type_name(view.edge_index)}, whose columns cannot be "
                 "dropped. Store the edges as a tensor."
             )
         edges = as_edges(view.edge_index, view.edge_weight, view.nodes.num_nodes)
-        factors, device = self._factors(edges), edges.edge_index.device
+        factors = self._factors(edges)
+        device = edges.edge_index.device
         columns = np.flatnonzero(factors)
-        kept, weight = torch.from_numpy(columns).to(device), on_device(factors[columns], device)
+        kept = torch.from_numpy(columns).to(device)
+        weight = on_device(factors[columns], device)
         given = edges.weight
         dtype = given.dtype if given is not None and given.is_floating_point() else None
         if given is not None:
@@ -112,13 +117,14 @@ class RSFSparsify(Transform):
                 f"'edge_weight' is in {weight.dtype}, which the new weights overflow. "
                 "Pass it in a wider dtype."
             )
-        self._replace(data, _edge_store(data, self.edge_type), edges, kept, weight)
+        self._replace(data, view.edges, edges, kept, weight)
         return data
 
     def _factors(self, edges: Edges) -> Any:
         """Return the factor on each column's weight, which is zero for those that go."""
         graph, columns = graph_and_columns(*edges, self.directed)
-        topology, count = graph._topology, self.num_forests or tuning.FORESTS_FOR_SPARSIFYING
+        topology = graph._topology
+        count = self.num_forests or _DEFAULT_FORESTS
         check_conductances(topology)
         job = partial(sparsify, topology, columns, self.keep, int(seed_tensor(self.seed)), count)
         factors, least = run_job(job, topology.size, self.progress, total=count)
@@ -131,7 +137,8 @@ class RSFSparsify(Transform):
 
     def _replace(self, data: Any, store: Any, edges: Edges, kept: Tensor, weight: Tensor) -> None:
         """Select every attribute of the edges, and write the weights."""
-        name, index = self.edge_weight or DEFAULT_WEIGHT, edges.edge_index[:, kept]
+        name = self.edge_weight or DEFAULT_WEIGHT
+        index = edges.edge_index[:, kept]
         count = edges.edge_index.size(1)
         # Link prediction's targets may be as many as the edges, but are none of their attributes.
         targets = ("edge_label_index", "edge_label") if "edge_label_index" in store else ()
@@ -139,26 +146,22 @@ class RSFSparsify(Transform):
         # An adjacency matrix is joined along two dimensions, on which PyG 2.6's `edge_attrs` fails.
         keys = [key for key in dims if isinstance(dims[key], int) and store.is_edge_attr(key)]
         keys = [key for key in keys if key not in ("edge_index", "adj_t", *targets)]
-        for key in keys:
-            store[key] = _select(store[key], dims[key], kept, count)
+        new = {key: _select(store[key], dims[key], kept, count) for key in keys}
         if name in store or "edge_index" in store:
-            old = store.get(name)
-            store[name] = weight[:, None] if getattr(old, "ndim", 1) == 2 else weight
+            new[name] = weight[:, None] if getattr(store.get(name), "ndim", 1) == 2 else weight
+        if "edge_index" in store:
+            new["edge_index"] = _like_edge_list(store.edge_index, index)
         if "adj_t" in store:
             store.adj_t = _like_matrix(store.adj_t, index, weight)
-        if "edge_index" in store:
-            store.edge_index = _like_edge_list(store.edge_index, index)
-            if isinstance(data, Batch):
-                _update_slices(data, store, kept, ["edge_index", *keys], name)
+        slices = None
+        if isinstance(data, Batch) and "edge_index" in store:
+            bounds = batch_table(data._slice_dict, store)["edge_index"]
+            slices = torch.searchsorted(kept.cpu(), bounds)
+        for key, value in new.items():
+            write_attribute(data, store, key, value, slices)
 
     def __repr__(self) -> str:
         return self._describe(keep=None)
-
-
-def _edge_store(data: Any, edge_type: EdgeType | None) -> Any:
-    if isinstance(data, HeteroData):
-        return data[choose_edge_type(data, edge_type)]
-    return data.stores[0]
 
 
 def _select(value: Any, dim: int, kept: Tensor, count: int) -> Any:
@@ -182,18 +185,3 @@ def _like_matrix(model: Any, index: Tensor, weight: Tensor) -> Any:
         return SparseTensor(row=index[1], col=index[0], value=weight, sparse_sizes=size)
     matrix = torch.sparse_coo_tensor(index.flip(0), weight, size, check_invariants=False)
     return matrix.coalesce().to_sparse(layout=model.layout)
-
-
-def _update_slices(batch: Any, store: Any, kept: Tensor, keys: list[str], weight: str) -> None:
-    """Keep `to_data_list` working. The tables are copied, as the caller's batch shares them."""
-    kind = store._key
-
-    def own(table: dict) -> dict:
-        return table if kind is None else table[kind]
-
-    bounds = torch.searchsorted(kept.cpu(), own(batch._slice_dict)["edge_index"])
-    slices = dict.fromkeys([*own(batch._slice_dict).keys() & keys, weight], bounds)
-    for name, update in ("_slice_dict", slices), ("_inc_dict", {weight: bounds[1:] * 0}):
-        table = getattr(batch, name)
-        merged = {**own(table), **update}
-        setattr(batch, name, merged if kind is None else {**table, kind: merged})

@@ -1,20 +1,22 @@
 """What the transforms share: finding the graph in a data object, and writing results to it."""
 
-import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import BaseTransform
 
 from .._checks.features import as_features
+from .._graph import Graph
 from .._jobs.hetero import Features, check_edge_type
 from .._jobs.labels import known_entries, seed_scores
-from .._runtime.caller import warn
 from .._torch.attributes import SamplingOptions
 from .._torch.masks import as_entry_mask
+from .._torch.options import Options
 
 EdgeType = tuple[str, str, str] | str
 EdgeTypes = EdgeType | Sequence[EdgeType] | Mapping[EdgeType, float]
@@ -28,15 +30,19 @@ def check_name(value: Any, name: str, optional: bool = False) -> Any:
 
 
 class View:
-    """One graph of a data object, and the attributes of its nodes."""
+    """One graph of a data object, and the attributes of its nodes.
 
-    def __init__(self, data: Any, edge_type: EdgeType | None, weight: str | None) -> None:
-        self._data, self._node_type = data, None
+    `directed` is the user's option or, if that is `None`, what `mark_directed` left on the data.
+    """
+
+    def __init__(
+        self, data: Any, edge_type: EdgeType | None, weight: str | None, directed: bool | None
+    ) -> None:
+        self._data = data
         if isinstance(data, HeteroData):
             edge_type = choose_edge_type(data, edge_type)
-            self._node_type = edge_type[0]
-            self.nodes = self._store = data[self._node_type]
-            edges = data[edge_type]
+            self.nodes = self._store = data[edge_type[0]]
+            self.edges = data[edge_type]
         elif not isinstance(data, Data):
             raise TypeError(f"'data' is a {type(data).__name__}. Pass a Data or a HeteroData.")
         elif edge_type is not None:
@@ -44,17 +50,13 @@ class View:
         else:
             # A `Data` lists all its keys for each look-up, and its store does not.
             self.nodes = data
-            self._store = edges = data.stores[0]
-        key = "edge_index" if "edge_index" in edges else "adj_t"
-        if key not in edges:
+            self._store = self.edges = data.stores[0]
+        if not has_edges(self.edges):
             raise ValueError("'data' has neither 'edge_index' nor 'adj_t'. Add its edges first.")
-        self.edge_index, self.edge_weight = edges[key], None
-        # `ToSparseTensor` has put the weights in the matrix, and leaves them beside it too.
-        if weight is not None and (
-            weight != DEFAULT_WEIGHT or (weight in edges and key != "adj_t")
-        ):
-            self.edge_weight = _attribute(edges, weight, "edge_weight")
-        warn_of_unused_edge_attr(edges, weight)
+        if weight is not None and weight != DEFAULT_WEIGHT:
+            _attribute(self.edges, weight, "edge_weight")
+        self.edge_index, self.edge_weight = read_edges(self.edges, weight)
+        self.directed = True if directed is None and _is_marked(self.edges) else directed
 
     def read(self, key: str, argument: str) -> Any:
         return _attribute(self._store, key, argument)
@@ -75,35 +77,95 @@ class View:
     def entry_mask(self, key: str, x: Tensor, argument: str) -> Tensor:
         return as_entry_mask(self.read(key, argument), x, argument)
 
+    def graph_of_nodes(self) -> Tensor | None:
+        """Return each node's graph, if the data is a `Batch`."""
+        return self._store.get("batch") if isinstance(self._data, Batch) else None
+
+    def has(self, key: str) -> bool:
+        return key in self._store
+
     def write(self, key: str, value: Tensor) -> None:
-        write_nodes(self._data, self._node_type, key, value)
+        write_attribute(self._data, self._store, key, value, self._store.get("ptr"))
 
 
-def warn_of_unused_edge_attr(store: Any, weight: str | None) -> None:
-    """Warn where the edges will count as unweighted, though `edge_attr` looks like weights."""
-    if weight != DEFAULT_WEIGHT or weight in store or "edge_index" not in store:
-        return
-    if getattr(store.get("edge_attr"), "shape", (0, 0))[1:] in ((), (1,)):
-        warn(
-            "The data has one number for each edge in 'edge_attr', as GDC writes its weights, but "
-            "no 'edge_weight', so all edges count alike. Pass edge_weight=\"edge_attr\" to use "
-            "those numbers as weights, or edge_weight=None to ignore them."
+def has_edges(store: Any) -> bool:
+    return "edge_index" in store or "adj_t" in store
+
+
+def read_edges(store: Any, weight: str | None) -> tuple[Any, Any]:
+    """Return the edges, and their weights if the store has that attribute."""
+    if "edge_index" not in store:
+        # `ToSparseTensor` has put the weights in the matrix, and leaves them beside it too.
+        return store["adj_t"], None if weight == DEFAULT_WEIGHT else store.get(weight)
+    if weight == DEFAULT_WEIGHT and weight not in store and _is_flat(store.get("edge_attr")):
+        raise ValueError(
+            "The data has no 'edge_weight', but a float for each edge in 'edge_attr', as GDC "
+            'writes its weights. Pass edge_weight="edge_attr" to use those as weights, after GDC '
+            "with directed=True, or edge_weight=None to let all edges count alike."
         )
+    return store["edge_index"], store.get(weight)
 
 
-def write_nodes(data: Any, node_type: str | None, key: str, value: Tensor) -> None:
-    nodes = data if node_type is None else data[node_type]
-    nodes[key] = value
-    if isinstance(data, Batch) and "ptr" in nodes:
-        # So that `to_data_list` splits it. The caller's batch shares these dictionaries.
-        pointers = nodes.ptr.cpu()
-        for name, entry in ("_slice_dict", pointers), ("_inc_dict", pointers[1:] * 0):
-            table = copy.copy(getattr(data, name))
-            if node_type is None:
-                table[key] = entry
-            else:
-                table[node_type] = {**table.get(node_type, {}), key: entry}
-            setattr(data, name, table)
+def _is_flat(value: Any) -> bool:
+    """Whether it has shape `[E]` and holds floats. Integers and `[E, 1]` are features of edges."""
+    if isinstance(value, Tensor):
+        is_float = value.is_floating_point()
+    else:
+        is_float = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+    return is_float and value.ndim == 1 and len(value) > 0
+
+
+def mark_directed(data: Data) -> None:
+    """Note on the data that later transforms and loaders must follow its edges as they are."""
+    if isinstance(data, Batch) and "ptr" in data:
+        flags = torch.ones(data.num_graphs, dtype=torch.bool, device=data.ptr.device)
+        write_attribute(data, data.stores[0], "directed", flags, torch.arange(len(flags) + 1))
+    else:
+        data.directed = True
+
+
+def _is_marked(store: Any) -> bool:
+    """A `Graph` knows best. PyG's batches and datasets turn the mark into a tensor."""
+    mark = store.get("directed")
+    if mark is None or isinstance(store.get("edge_index"), Graph):
+        return False
+    if isinstance(mark, Tensor):
+        return mark.dtype == torch.bool and bool(mark.any())
+    return mark is True
+
+
+def write_attribute(data: Any, store: Any, key: str, value: Any, slices: Tensor | None) -> None:
+    """Set an attribute in one of the data's stores. In a `Batch`, `slices` bound its graphs."""
+    store[key] = value
+    if isinstance(data, Batch) and slices is not None:
+        # `to_data_list` needs both tables, and PyG has no public way to change them.
+        slices = slices.cpu()
+        data._slice_dict = _with_entry(data._slice_dict, store, key, slices)
+        # An attribute that was there keeps its offsets, such as those of the ids in `edge_index`.
+        if batch_table(data._inc_dict, store).get(key) is None:
+            data._inc_dict = _with_entry(data._inc_dict, store, key, torch.zeros_like(slices[1:]))
+
+
+def batch_table(table: dict, store: Any) -> dict:
+    """Return a store's part of one of the tables by which a `Batch` splits."""
+    return table if store._key is None else table.get(store._key, {})
+
+
+def _with_entry(table: dict, store: Any, key: str, entry: Tensor) -> dict:
+    """The table is copied, as the caller's batch shares it."""
+    own = {**batch_table(table, store), key: entry}
+    return own if store._key is None else {**table, store._key: own}
+
+
+def numbered_names(view: Any, attr: str, out: str | None, values: Iterable[Any]) -> list[str]:
+    """Return `x1`, `x2` and so on. Only a stem that the user chose may replace attributes."""
+    names = [f"{out or attr}{k}" for k, _ in enumerate(values, 1)]
+    if out is None and (taken := [name for name in names if view.has(name)]):
+        raise ValueError(
+            f"The data already has '{taken[0]}', which a result would replace. Pass another stem, "
+            f"such as out='z', or out='{attr}' to replace it."
+        )
+    return names
 
 
 def _attribute(store: Any, key: str, argument: str) -> Any:
@@ -142,7 +204,13 @@ class Transform(SamplingOptions, BaseTransform):
             )
 
     def _view(self, data: Any) -> View:
-        return View(data, self.edge_type, self.edge_weight)
+        return View(data, self.edge_type, self.edge_weight, self.directed)
+
+    def _options_on(self, view: Any) -> Options:
+        options = self._options()
+        if view.directed is self.directed:
+            return options
+        return replace(options, directed=view.directed)
 
     def _describe(self, **defaults: Any) -> str:
         return super()._describe(**defaults, edge_weight=DEFAULT_WEIGHT, edge_type=None)

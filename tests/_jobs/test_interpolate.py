@@ -1,5 +1,7 @@
 """`interpolate` against a dense solve for each column."""
 
+import io
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -65,6 +67,7 @@ def test_the_result_and_its_gradients_are_unbiased(known, directed, steps):
     def outcome(function, **options):
         leaves = X.clone().requires_grad_(), weight.clone().requires_grad_()
         out = function(leaves[0], known, edge_index, leaves[1], directed=directed, **options)
+        out = out.nan_to_num()
         found = torch.autograd.grad(out, leaves, gaussian(N, 3, seed=5))
         return torch.cat([part.flatten() for part in (out.detach(), *found)])
 
@@ -84,7 +87,7 @@ def test_the_result_and_its_gradients_are_unbiased(known, directed, steps):
 @pytest.mark.parametrize("steps", [0, 2, None])
 def test_the_gradient_in_x_is_the_exact_adjoint(known, directed, steps):
     def function(x):
-        options = {"directed": directed, "steps": steps, "seed": 1}
+        options = {"directed": directed, "steps": steps, "seed": 1, "fill_value": 0}
         return tg_rsf.interpolate(x, known, *edges_for(directed), **options)
 
     assert torch.autograd.gradcheck(function, X.clone().requires_grad_(), fast_mode=True)
@@ -102,7 +105,7 @@ def test_unreached_nodes_do_not_dilute_a_directed_graph():
 
 
 def test_forms_of_the_mask_the_graph_and_the_features():
-    (edge_index, weight), options = edges_for(None), {"seed": 4, "steps": 1}
+    (edge_index, weight), options = edges_for(None), {"seed": 4, "steps": 1, "fill_value": 0}
     expected = tg_rsf.interpolate(X, NODES, edge_index, weight, **options)
     ids = NODES.nonzero()[:, 0]
     for known in (ids, ids.tolist(), NODES.numpy(), NODES[:, None], NODES[:, None].expand(N, 3)):
@@ -144,8 +147,9 @@ def test_a_long_gap_becomes_a_straight_line(tol, offset):
 def test_default_error_on_cora(real_graph):
     data = real_graph("cora")
     x, known = data.x[:, :64], torch.rand(data.num_nodes, 64) < 0.1
-    truth = tg_rsf.interpolate(x, known, data.edge_index, tol=1e-5)
-    assert relative_error(tg_rsf.interpolate(x, known, data.edge_index), truth) < 0.02
+    truth = tg_rsf.interpolate(x, known, data.edge_index, tol=1e-5, fill_value=0)
+    found = tg_rsf.interpolate(x, known, data.edge_index, fill_value=0)
+    assert relative_error(found, truth) < 0.02
 
 
 class Filler(torch.nn.Module):
@@ -170,9 +174,26 @@ def test_compile_and_export(known):
         torch.testing.assert_close(outcome(function), outcome(Filler()))
 
 
+class DefaultFiller(torch.nn.Module):
+    def forward(self, x, edge_index):
+        return tg_rsf.interpolate(x, ~x.isnan(), edge_index, directed=False)
+
+
+def test_what_no_known_value_reaches_is_nan_in_programs_too():
+    torch._dynamo.reset()
+    inputs = torch.tensor([290.0, torch.nan, torch.nan]), path_edges(2)
+    file = io.BytesIO()
+    torch.export.save(torch.export.export(DefaultFiller(), inputs), file)
+    file.seek(0)
+    compiled = torch.compile(DefaultFiller(), fullgraph=True, backend="aot_eager")
+    for function in DefaultFiller(), compiled, torch.export.load(file).module():
+        expected = torch.tensor([290, 290, torch.nan])
+        torch.testing.assert_close(function(*inputs), expected, equal_nan=True)
+
+
 def test_seeds():
     def run(**options):
-        return tg_rsf.interpolate(X, NODES, *edges_for(None), **options)
+        return tg_rsf.interpolate(X, NODES, *edges_for(None), fill_value=0, **options)
 
     first, second = run(steps=0), run(steps=0)
     torch.manual_seed(0)
@@ -184,7 +205,7 @@ def test_seeds():
 @each_mask
 def test_vmap_jvp_and_second_derivatives(known):
     def function(x, known=known):
-        return tg_rsf.interpolate(x, known, *edges, tol=1e-10)
+        return tg_rsf.interpolate(x, known, *edges, tol=1e-10, fill_value=0)
 
     def dense(x, known=known):
         return dense_interpolate(x, known, *edges)
@@ -213,8 +234,8 @@ def test_an_overflow_in_the_gradient_stays_visible():
     [
         ({"known": NODES[1:]}, r"'known' has shape \[13\]"),
         ({"known": ENTRIES[:, :2]}, r"'known' has shape \[14, 2\]"),
-        ({"known": ENTRIES.float()}, r"'known.bool\(\)'"),
-        ({"known": NODES.long()}, r"'known.bool\(\)'"),
+        ({"known": ENTRIES.float()}, r"'known != 0'"),
+        ({"known": NODES.long()}, r"'known != 0'"),
         ({"known": [3, N]}, r"'known' holds the id 14"),
         ({"x": X.where(~NODES[:, None], torch.nan)}, r"'x' holds nan at \[1, 0\].*as unknown"),
         ({"edge_weight": torch.ones(N - 1).double() * 1e-320}, r"too small to divide by"),

@@ -1,22 +1,27 @@
-"""Filling in unknown values from known ones."""
+"""Fill in unknown values from known ones, by their harmonic extension.
 
+It is a smoothing in which the known nodes are the only roots, so it goes down the same way as
+`smooth`, with a mask beside the features.
+"""
+
+import math
+import numbers
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._checks.features import as_features
-from ..._checks.options import check_max_iter
-from ..._graph import GraphLike
-from ..._problem.topology import Topology
-from ..._runtime.docstrings import shares_arguments
-from ..._torch.masks import as_entry_mask
-from ..._torch.options import Options, check_options
-from ..._torch.smoothing import Smoothing
-from ..._torch.torchscript import not_scriptable
-from ..smoothing import propagate, smooth
-from .checks import check_fill_value
+from .._checks.features import as_features
+from .._checks.options import check_max_iter
+from .._graph import GraphLike
+from .._problem.topology import Topology
+from .._runtime.docstrings import shares_arguments
+from .._torch.masks import as_entry_mask
+from .._torch.options import Options, check_options
+from .._torch.smoothing import Smoothing
+from .._torch.torchscript import not_scriptable
+from .smoothing import propagate, refuse_batch, smooth
 
 
 @shares_arguments(smooth)
@@ -27,10 +32,9 @@ def interpolate(
     edge_index: GraphLike,
     edge_weight: Tensor | None = None,
     *,
-    fill_value: float | None = None,
+    fill_value: float = math.nan,
     num_forests: int | None = None,
     steps: int | None = None,
-    estimator: str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     directed: bool | None = None,
@@ -49,13 +53,11 @@ def interpolate(
     Args:
         x: Features with the nodes first. Unknown entries may hold anything, NaN included.
         known: A boolean for each node or for each entry of `x`, or the ids of the known nodes.
-        fill_value: The result where no path leads from a known value. It may be NaN. The default
-            is 0, with a warning if it is used. Such entries have no influence on others, even on a
-            directed graph.
+        fill_value: The result where no path leads from a known value. The default is NaN. Such
+            entries have no influence on others, even on a directed graph.
         num_forests: How many forests to average. The default is 1, or 8 if `steps` is given.
         steps: Twice this many sparse products follow the forests, and none precede them. The
             default depends on the graph and on `known`, never on `x`.
-        estimator: Has no effect: a tree holds one known node, so the two estimators agree.
         max_iter: With `tol`, the most sparse products. The default is at least 3,000.
 
     Returns:
@@ -66,12 +68,10 @@ def interpolate(
         >>> import torch, tg_rsf
         >>> path = torch.tensor([[0, 1, 2], [1, 2, 3]])
         >>> x = torch.tensor([3.0, torch.nan, torch.nan, 9.0, torch.nan])
-        >>> tg_rsf.interpolate(x, ~x.isnan(), path, fill_value=-1, directed=False, seed=0).round()
-        tensor([ 3.,  5.,  7.,  9., -1.])
+        >>> tg_rsf.interpolate(x, ~x.isnan(), path, directed=False, seed=0).round()
+        tensor([3., 5., 7., 9., nan])
     """
-    # Both estimators are the same here, so "tree" is as good on a directed graph.
-    estimator = None if estimator == "tree" else estimator
-    options = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
+    options = check_options(num_forests, steps, None, tol, directed, seed, progress)
     if (limit := check_max_iter(max_iter)) is not None:
         if options.solver is None:
             raise ValueError(
@@ -79,8 +79,9 @@ def interpolate(
                 "the work of the estimate by 'steps'."
             )
         options = replace(options, solver=replace(options.solver, max_iter=limit))
-    fill = 0.0 if fill_value is None else check_fill_value(fill_value)
-    x, smoothing = as_features(x), Smoothing(0.0, fill_value=fill, default_fill=fill_value is None)
+    smoothing = Smoothing(0.0, fill_value=check_fill_value(fill_value))
+    x = as_features(x)
+    edge_index = refuse_batch(x, edge_index)
     known = as_entry_mask(known, x, "known")
     return extend(x, known, edge_index, edge_weight, smoothing, options)
 
@@ -103,3 +104,9 @@ def root_degrees(topology: Topology, x: Tensor) -> Tensor:
     root = torch.from_numpy(topology.to_user_order(topology.degree + topology.loops)).sqrt()
     root = root.to(x.device, torch.promote_types(x.dtype, torch.float32))
     return root.view((len(x),) + (1,) * (x.dim() - 1))
+
+
+def check_fill_value(fill_value: Any) -> float:
+    if isinstance(fill_value, bool) or not isinstance(fill_value, numbers.Real):
+        raise TypeError(f"'fill_value' is {fill_value!r}. Pass a number, which may be NaN.")
+    return float(fill_value)

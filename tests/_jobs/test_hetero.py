@@ -20,7 +20,7 @@ from torch_geometric import transforms as T
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.data.dataset import _repr
 from torch_geometric.nn import to_hetero_with_bases
-from torch_geometric.utils import coalesce
+from torch_geometric.utils import coalesce, to_undirected
 
 import tg_rsf
 from tg_rsf.nn import RSFHeteroPropagate
@@ -200,16 +200,30 @@ def test_a_twin_within_one_type_counts_mutual_pairs_and_loops_once(directed):
     assert_close(out["user"].x, dense_operator(weights, alpha=0.2) @ data["user"].x)
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_reverse_under_another_name_gets_a_warning_whose_advice_helps():
-    data = make_data()
-    data[SHOWN].edge_index = data[RATES].edge_index.flip(0, 1)
-    data[SHOWN].edge_weight = data[RATES].edge_weight.flip(0)
-    with pytest.warns(UserWarning, match="counts each edge twice"):
-        RSFPropagate(edge_type=[RATES, SHOWN], **EXACT)(data)
-    expected = dense_operator(dense(data, {RATES: 1.0}), q=1.0) @ stacked(data)
-    for options in {"edge_type": [RATES], **EXACT}, {"edge_type": [RATES, SHOWN], "tol": 1e-10}:
-        assert_close(stacked(RSFPropagate(**options)(data)), expected)
+@pytest.mark.parametrize("directed", [None, False])
+@pytest.mark.parametrize(
+    ("relation", "reverse"), [(RATES, SHOWN), (KNOWS, ("user", "known_by", "user"))]
+)
+def test_a_reverse_under_another_name_counts_once(relation, reverse, directed):
+    data = make_data(num_edges=30)
+    data[reverse].edge_index = data[relation].edge_index.flip(0, 1)
+    data[reverse].edge_weight = data[relation].edge_weight.flip(0)
+    expected = dense_operator(dense(data, {relation: 1.0}), q=1.0) @ stacked(data)
+    options = {"edge_type": [relation, reverse], "tol": 1e-10, "directed": directed}
+    assert_close(stacked(RSFPropagate(**options)(data)), expected)
+    layer = RSFHeteroPropagate(learn_weights=True, **options)
+    assert_close(apply_layer(layer, data).detach(), expected)
+
+
+def test_relations_that_are_alike_but_not_twins_add_up():
+    data, likes = make_data(), ("user", "likes", "user")
+    data[SHOWN].edge_index = data[RATES].edge_index.flip(0)
+    data[SHOWN].edge_weight = 2 * data[RATES].edge_weight
+    del data[KNOWS].edge_weight
+    data[likes].edge_index = data[KNOWS].edge_index = to_undirected(data[KNOWS].edge_index)
+    weights = dict.fromkeys([RATES, SHOWN, KNOWS, likes], 1.0)
+    expected = dense_operator(dense(data, weights), q=1.0) @ stacked(data)
+    assert_close(stacked(RSFPropagate(edge_type=weights, **EXACT)(data)), expected)
 
 
 def test_named_classes_mean_the_same_on_every_type():
@@ -301,6 +315,13 @@ def test_a_batch_splits_into_its_graphs(kind, options, edge_type):
     for part, data in zip(transform(batch).to_data_list(), graphs, strict=True):
         torch.testing.assert_close(part.z_dict, transform(data).z_dict, rtol=1e-4, atol=1e-5)
     assert all("z" not in store for store in batch.to_data_list()[0].node_stores)
+
+
+def test_what_nothing_reaches_gets_the_mean_of_its_own_graph_in_a_batch():
+    graphs = [make_data(k, featured=["item"]) for k in range(2)]
+    filled = RSFFeaturePropagation(edge_type="all", **EXACT)(Batch.from_data_list(graphs))
+    expected = torch.stack([data["item"].x.mean(0) for data in graphs])
+    assert_close(filled["tag"].x[4::5], expected)
 
 
 def test_the_fingerprint_sees_each_relation_and_weight():
@@ -471,7 +492,7 @@ def test_errors(call, message):
         call()
 
 
-EXAMPLE = Path(__file__).parents[3] / "examples" / "relation_weights.py"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "relation_weights.py"
 
 
 @pytest.mark.parametrize(
