@@ -65,7 +65,7 @@ def training(propagate: Propagation, x: Tensor, y: Tensor) -> Callable[[], None]
 
 def serving(*device_types: str) -> Any:
     """A decorator under which the torch backend serves tensors of these device types alone."""
-    return mock.patch("tg_rsf._cuda.dispatch.DEVICE_TYPES", frozenset(device_types))
+    return mock.patch("tg_rsf._cuda.estimator.DEVICE_TYPES", frozenset(device_types))
 
 
 def race(label: str, matrix: Any) -> None:

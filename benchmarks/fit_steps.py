@@ -18,8 +18,9 @@ from harness import gaussian, grid_graph, print_table, relative_error, run_parts
 
 import tg_rsf
 from tg_rsf._linalg import sor
-from tg_rsf._runtime import tuning
-from tg_rsf._solve import plan, sweeping
+from tg_rsf._linalg.polynomial import StepFit
+from tg_rsf._solve import plan
+from tg_rsf._solve import plan as sweeping
 
 ERROR, NODES, MOST_STEPS = 0.01, sized(4000, 200), 400
 
@@ -96,7 +97,7 @@ def fit(name: str) -> list[Any]:
 
 
 def coefficients() -> None:
-    names = [name for name, value in vars(tuning).items() if isinstance(value, tuning.StepFit)]
+    names = [name for name, value in vars(tuning).items() if isinstance(value, StepFit)]
     header = ["constant", "per_log", "fitted constant", "fitted per_log"]
     header += ["steps taken over needed, least", "most"]
     print_table("Steps for an error of 1%", ["fit", *header], [fit(name) for name in names])

@@ -16,12 +16,12 @@ from peers import chebyshev_weights
 from torch import Tensor
 
 from tg_rsf import Graph
-from tg_rsf._linalg.operator import Iterates
+from tg_rsf._linalg.operators import Iterates
 from tg_rsf._linalg.polynomial import Polynomial
 from tg_rsf._problem.system import Teleport
 from tg_rsf._runtime.executor import Executor, run_job
 from tg_rsf._solve.blocks import Block, Blocks
-from tg_rsf._solve.request import problem_on
+from tg_rsf._solve.route import problem_on
 
 
 def chebyshev(graph: Graph, x: Tensor, alpha: float, lowest: float, products: int) -> Tensor:

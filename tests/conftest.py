@@ -77,10 +77,10 @@ def threads():
 @pytest.fixture
 def always_reduced(monkeypatch):
     """Eliminate nodes even in graphs small enough for a dense solve."""
-    monkeypatch.setattr("tg_rsf._runtime.tuning.LEAST_SIZE_TO_REDUCE", 0)
+    monkeypatch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0)
 
 
 @pytest.fixture
 def never_in_one_kernel(monkeypatch):
     """Let tiny graphs stand in for large ones, which are worked on in blocks of columns."""
-    monkeypatch.setattr("tg_rsf._runtime.tuning.LARGEST_IN_ONE_KERNEL", 0)
+    monkeypatch.setattr("tg_rsf._solve.route.LARGEST_IN_ONE_KERNEL", 0)

@@ -14,7 +14,7 @@ DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 def serving(*device_types):
     """Send tensors of these device types, and no others, to the torch backend."""
-    return mock.patch("tg_rsf._cuda.dispatch.DEVICE_TYPES", frozenset(device_types))
+    return mock.patch("tg_rsf._cuda.estimator.DEVICE_TYPES", frozenset(device_types))
 
 
 def counting(owner, name):

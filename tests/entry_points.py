@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 
 import torch
 from reference import dense_operator
+from scipy.optimize import brentq
 from torch_geometric.data import Data, HeteroData
+from torch_geometric.transforms import GDC
 
 import tg_rsf
 from tg_rsf import loader, nn, transforms
 
 ALPHA, Q = 0.2, 0.5
+CANDIDATES, NOISE = [0.1, 1.0, 10.0], 0.1
+KEEP = 0.8
+THRESHOLD = {"method": "threshold", "eps": 1e-3}
 LINK = ("node", "links", "node")
 
 
@@ -33,17 +38,22 @@ class Inputs(NamedTuple):
         return Data(**fields, train_mask=self.mask, num_nodes=len(self.y))
 
 
+class GivenChoices(NamedTuple):
+    truth: Callable
+
+
 class Entry(NamedTuple):
     """`call(f, inputs)` gives a tensor, from the public function or an instance of the class.
 
     `truth(matrix, inputs)` is what dense algebra gives, to within the relative error `limit`.
+    Where the call makes choices, `truth` is a `GivenChoices`, and also gets the call's result.
     `reads` names the inputs that it takes besides the graph.
     """
 
     public: Callable
     options: dict
     call: Callable
-    truth: Callable | None = None
+    truth: Callable
     reads: str = ""
     limit: float = 0.03
 
@@ -60,7 +70,7 @@ class Entry(NamedTuple):
         if "edge_index" in self.parameters:
             return self.public(*inputs.edges, **options)
         if "data" in self.parameters:
-            return self.public(inputs.data(), input_nodes=inputs.mask, batch_size=999, **options)
+            return self.public(inputs.data(), input_nodes=inputs.mask, batch_size=9999, **options)
         return self.public(**options)
 
     def run(self, inputs, **options):
@@ -95,6 +105,67 @@ def label_scores(matrix, i):
     return spread(matrix, one_hot(i))
 
 
+def left_out_scores(matrix, i):
+    operator = dense_operator(matrix, alpha=ALPHA, add_self_loops=False)
+    return operator.fill_diagonal_(0) @ one_hot(i)
+
+
+def kept_labels(matrix, i):
+    return harmonic(matrix, i._replace(x=one_hot(i)))
+
+
+def classes_and_setting(f, i):
+    result = on_labels(f, i)
+    setting = [result.options[name] for name in ("alpha", "sigma", "balance")]
+    classes = result.classes.double()
+    return torch.cat([classes, classes.new_tensor(setting)])
+
+
+def best_classes(matrix, i, found):
+    """Each node's class under the setting that was chosen. Of near ties, the one that was found."""
+    classes, (alpha, sigma, balance) = found[:-3].long(), found[-3:].tolist()
+    labels = one_hot(i) / (one_hot(i).sum(0).clamp(min=1) if balance else 1)
+    operator = dense_operator(matrix, alpha=1 - alpha, add_self_loops=False, exponent=1 - sigma)
+    scores = operator @ labels
+    best, best_class = scores.max(1)
+    is_near = scores[torch.arange(len(scores)), classes] >= 0.98 * best
+    best_class = torch.where(is_near & (classes >= 0), classes, best_class)
+    return torch.cat([best_class.where(best > 1e-12, -1), found[-3:]])
+
+
+def risks(matrix, i):
+    """Stein's unbiased estimate of the squared error, for each candidate."""
+    if not matrix.any():
+        # Every q then gives x itself, so no candidate is tried.
+        return torch.zeros(1)
+    operators = [dense_operator(matrix, q=q) for q in CANDIDATES]
+    return torch.stack(
+        [
+            (i.x - k @ i.x).square().mean() + NOISE**2 * (2 * k.diagonal().mean() - 1)
+            for k in operators
+        ]
+    )
+
+
+def reweighted(matrix, i, found):
+    """The edges that were kept, each over its chance: weight times resistance, scaled, at most 1."""
+    laplacian = torch.diag(matrix.sum(1)) - matrix
+    inverse = torch.linalg.pinv(laplacian, hermitian=True, rtol=1e-14)
+    share = matrix * (inverse.diagonal() + inverse.diagonal()[:, None] - 2 * inverse)
+
+    def excess(scale):
+        return float((scale * share[matrix > 0]).clamp(max=1).sum() - KEEP * (matrix > 0).sum())
+
+    chance = (share * (brentq(excess, 1, 1e12) if excess(1) < 0 else 1)).clamp(max=1)
+    return torch.where((matrix > 0) & ((found > 0) | (chance > 0.999)), matrix / chance, 0)
+
+
+def by_pyg_gdc(matrix, i):
+    data = Data(edge_index=i.edge_index, edge_attr=i.edge_weight.float(), num_nodes=len(i.y))
+    data = GDC(sparsification_kwargs=dict(THRESHOLD))(data)
+    return as_dense(data.edge_index, data.edge_attr.double(), i)
+
+
 def corrected_and_smoothed(matrix, i):
     error = one_hot(i) - i.x * i.mask[:, None]
     spread_error = spread(matrix, error)
@@ -126,8 +197,9 @@ def pagerank_rows(f, i):
 
 
 def root_shares(f, i):
-    roots = f(*i.edges).root.long()
-    return (roots[..., None] == torch.arange(len(i.y), device=roots.device)).double().mean(0)
+    roots = f(*i.edges).root.long().T
+    counts = roots.new_zeros(len(i.y), len(i.y)).scatter_add(1, roots, torch.ones_like(roots))
+    return counts.double() / roots.size(1)
 
 
 def rewired(transform, i, key):
@@ -210,9 +282,9 @@ ENTRIES = {
     ),
     "sample_forests": Entry(
         tg_rsf.sample_forests,
-        {"q": Q, "num_forests": 2000},
+        {"q": 10 * Q, "num_forests": 2000},
         root_shares,
-        lambda matrix, i: dense_operator(matrix, q=Q),
+        lambda matrix, i: dense_operator(matrix, q=10 * Q),
         limit=0.2,
     ),
     "sample_rows": Entry(
@@ -225,12 +297,15 @@ ENTRIES = {
     ),
     "select_q": Entry(
         tg_rsf.select_q,
-        {"candidates": [0.1, 1.0, 10.0]},
+        {"candidates": CANDIDATES, "noise_std": NOISE},
         lambda f, i: on_features(f, i).scores,
-        reads="x",
+        risks,
+        "x",
     ),
     "label_propagation": Entry(tg_rsf.label_propagation, LABELS, on_labels, label_scores, "mask"),
-    "classify": Entry(tg_rsf.classify, {}, lambda f, i: on_labels(f, i).proba, reads="mask"),
+    "classify": Entry(
+        tg_rsf.classify, {}, classes_and_setting, GivenChoices(best_classes), "mask", 1e-6
+    ),
     "nn.RSFPropagate": Entry(nn.RSFPropagate, SMOOTHING, on_features, smoothed, "x"),
     "nn.RSFHeteroPropagate": Entry(
         nn.RSFHeteroPropagate,
@@ -243,7 +318,7 @@ ENTRIES = {
         nn.RSFLabelPropagation, LABELS, on_labels, label_scores, "mask"
     ),
     "nn.RSFLabelPropagation with keep_labels": Entry(
-        nn.RSFLabelPropagation, {**LABELS, "keep_labels": True}, on_labels, reads="mask"
+        nn.RSFLabelPropagation, {"keep_labels": True}, on_labels, kept_labels, "mask"
     ),
     "nn.RSFCorrectAndSmooth": Entry(
         nn.RSFCorrectAndSmooth,
@@ -267,7 +342,7 @@ ENTRIES = {
         "x mask",
     ),
     "transforms.RSFLabelPropagation": Entry(
-        transforms.RSFLabelPropagation, LABELS, writes("y_soft"), label_scores, "mask"
+        transforms.RSFLabelPropagation, LABELS, writes("y_soft"), left_out_scores, "mask"
     ),
     "transforms.RSFPositionalEncoding": Entry(
         transforms.RSFPositionalEncoding,
@@ -277,12 +352,17 @@ ENTRIES = {
         limit=0.1,
     ),
     "transforms.RSFSparsify": Entry(
-        transforms.RSFSparsify, {}, lambda f, i: rewired(f, i, "edge_weight")
+        transforms.RSFSparsify,
+        {"keep": KEEP},
+        lambda f, i: rewired(f, i, "edge_weight"),
+        GivenChoices(reweighted),
+        limit=0.1,
     ),
     "transforms.SparseGDC": Entry(
         transforms.SparseGDC,
-        {"sparsification_kwargs": {"method": "threshold", "eps": 1e-3}},
+        {"sparsification_kwargs": THRESHOLD},
         lambda f, i: rewired(f, i, "edge_attr"),
+        by_pyg_gdc,
     ),
     "loader.RSFLoader": Entry(
         loader.RSFLoader,

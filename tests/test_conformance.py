@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import logging
 import pickle
 import re
 import tempfile
@@ -16,7 +17,7 @@ import scipy.sparse
 import torch
 from devices import counting
 from emulated_device import DEVICE, emulated_device
-from entry_points import ENTRIES, Inputs
+from entry_points import ENTRIES, GivenChoices, Inputs
 from reference import dense_weights, gaussian, path_edges, random_graph
 from torch_geometric import EdgeIndex
 from torch_geometric.data import Data
@@ -73,9 +74,9 @@ def ring(size):
     return torch.cat([path_edges(size), torch.tensor([[size - 1], [0]])], 1)
 
 
-def tangle(size):
+def tangle(size, chords=30):
     """A ring with chords, so that every node reaches every other."""
-    edge_index = torch.cat([ring(size), random_graph(size, size, directed=True)[0]], 1)
+    edge_index = torch.cat([ring(size), random_graph(size, chords, directed=True)[0]], 1)
     edge_index = coalesce(remove_self_loops(edge_index)[0])
     return edge_index, (gaussian(edge_index.size(1)) / 2).exp()
 
@@ -86,6 +87,20 @@ def light_cut():
     return edge_index, torch.tensor([1.0] * 90 + [1e-7] * 2).double()
 
 
+def communities(size, members):
+    """Shuffled, weighted and with leaves: large enough to be renumbered, reduced and swept."""
+    inner = 2 * size // 3
+    source = torch.arange(inner).repeat(22)
+    seeded = torch.Generator().manual_seed(0)
+    target = source // members * members + torch.randint(members, source.shape, generator=seeded)
+    leaves = torch.arange(inner, size)
+    hanging = torch.stack([leaves, 2 * (leaves - inner)])
+    edge_index = torch.cat([torch.stack([source, target]), ring(inner), hanging], 1)
+    edge_index = torch.randperm(size, generator=seeded)[edge_index]
+    edge_index = coalesce(remove_self_loops(edge_index)[0])
+    return edge_index, (gaussian(edge_index.size(1)) / 2).exp()
+
+
 GRAPHS = {
     "ordinary": (*tangle(30), 30),
     "directed": (*tangle(30), 30),
@@ -94,6 +109,8 @@ GRAPHS = {
     "light cut": (*light_cut(), 20),
     "decades": (path_edges(24), 10.0 ** (torch.arange(23).double() * 5 % 9 - 4), 24),
     "components": (torch.cat([ring(4) + 4 * k for k in range(6)], 1), None, 27),
+    "large": (*communities(1200, 200), 1200),
+    "large and directed": (*tangle(1200, 30_000), 1200),
 }
 
 
@@ -101,24 +118,25 @@ GRAPHS = {
 def inputs_on(graph):
     edge_index, weight, size = GRAPHS[graph]
     weight = torch.ones(edge_index.size(1)).double() if weight is None else weight
-    if graph != "directed":
+    if "directed" not in graph:
         edge_index, weight = to_undirected(edge_index, weight, size)
     nodes = torch.arange(size)
-    return Inputs(edge_index, weight, gaussian(size, 3).softmax(1), nodes // 2 % 3, nodes % 2 == 0)
+    mask = nodes % (2 if size < 1000 else 20) == 0
+    return Inputs(edge_index, weight, gaussian(size, 3).softmax(1), nodes // 2 % 3, mask)
 
 
 PLAIN = inputs_on("ordinary")
 
 
-def assert_right(entry, found, inputs=PLAIN, directed=None):
-    """Compare with dense algebra, or failing that with the same call on plain tensors."""
-    if entry.truth:
-        matrix = dense_weights(*inputs.edges, len(inputs.y), directed=True)
-        truth = entry.truth(matrix, inputs)
+def assert_right(entry, found, inputs=PLAIN):
+    """Compare with dense algebra."""
+    matrix, found = dense_weights(*inputs.edges, len(inputs.y), directed=True), found.cpu().double()
+    if isinstance(entry.truth, GivenChoices):
+        truth = entry.truth.truth(matrix, inputs, found)
     else:
-        truth = entry.run(inputs, directed=directed)
+        truth = entry.truth(matrix, inputs)
     assert found.shape == truth.shape
-    assert (found.cpu().double() - truth).norm() <= entry.limit * truth.norm()
+    assert (found - truth).norm() <= entry.limit * truth.norm()
 
 
 def test_the_table_has_every_public_name():
@@ -133,7 +151,7 @@ def test_the_table_has_every_public_name():
     assert all(set(names) <= set(ENTRIES) for _, names, _ in EXCEPTIONS)
 
 
-@pytest.mark.parametrize("graph", [name for name in GRAPHS if name != "directed"])
+@pytest.mark.parametrize("graph", [name for name in GRAPHS if "directed" not in name])
 @entries("kinds of graph")
 def test_kinds_of_graph_and_the_callers_data(entry, graph):
     inputs = copy.deepcopy(inputs_on(graph))
@@ -141,10 +159,23 @@ def test_kinds_of_graph_and_the_callers_data(entry, graph):
     torch.testing.assert_close(inputs, inputs_on(graph), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize(
+    ("graph", "operator"), [("large", "Schur"), ("large and directed", "Jacobi")]
+)
+def test_the_large_graphs_take_the_routes_of_large_graphs(graph, operator, caplog):
+    inputs = inputs_on(graph)
+    prepared = tg_rsf.Graph(*inputs.edges, directed="directed" in graph)
+    with caplog.at_level(logging.DEBUG, "tg_rsf"):
+        ENTRIES["smooth"].run(inputs._replace(edge_index=prepared, edge_weight=None))
+    assert re.search(f"{operator}Operator.*sweeps", caplog.text)
+    assert (prepared._topology.order != range(len(inputs.y))).any()
+
+
+@pytest.mark.parametrize("graph", [name for name in GRAPHS if "directed" in name])
 @entries("directed edges")
-def test_directed_edges_are_followed_only_on_request(entry):
-    inputs = inputs_on("directed")
-    assert_right(entry, entry.run(inputs, directed=True), inputs, True)
+def test_directed_edges_are_followed_only_on_request(entry, graph):
+    inputs = inputs_on(graph)
+    assert_right(entry, entry.run(inputs, directed=True), inputs)
     with pytest.raises(ValueError, match="not symmetric"):
         entry.run(inputs)
 

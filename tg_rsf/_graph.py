@@ -13,12 +13,17 @@ from torch import Tensor
 from torch_geometric.typing import SparseTensor
 
 from ._checks.edges import as_edges, check_num_nodes, refuse_number_as_weights
-from ._checks.files import check_memory, check_new_path, check_path
 from ._checks.limits import MAX_NODES
-from ._checks.options import check_directed, check_flag, check_integer
+from ._checks.options import (
+    check_directed,
+    check_flag,
+    check_integer,
+    check_memory,
+    check_new_path,
+    check_path,
+)
 from ._problem import saved
-from ._problem.cache import GraphCache
-from ._problem.topology import Topology
+from ._problem.topology import GraphCache, Topology
 from ._runtime.arrays import Csr
 from ._runtime.files import scratch_folder
 from ._torch.chunks import build_from_chunks

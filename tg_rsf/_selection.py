@@ -16,12 +16,14 @@ class QSelection:
         scores: The criterion at each, as a mean over the entries of `x`.
         criterion: `"sure"`, which estimates the squared error against the clean signal, or
             `"gcv"`, which estimates that error plus the noise's variance.
+        noise_std: The noise's size that `"sure"` assumed, given or measured, or else `None`.
     """
 
     q: float
     candidates: Tensor
     scores: Tensor
     criterion: str
+    noise_std: float | None = None
 
     def __repr__(self) -> str:
         return (

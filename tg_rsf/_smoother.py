@@ -6,18 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks.features import as_features
-from ._checks.node_dim import check_stated_nodes
+from ._checks.nodes import check_stated_nodes
 from ._checks.strength import size_by_q
+from ._checks.tensors import as_features
 from ._estimates import Estimate
 from ._graph import Graph, GraphLike
 from ._jobs.smoothing import estimate_with, propagate, smooth
 from ._runtime.docstrings import shares_arguments
 from ._runtime.executor import run_job
 from ._solve.prepared import prepare
-from ._torch.attributes import describe
-from ._torch.options import check_options
-from ._torch.smoothing import choose_smoothing
+from ._torch.options import check_options, choose_smoothing, describe
 
 # With a seed, the forests are kept until they have this many nodes in all: a gigabyte or two.
 _MOST_KEPT_NODES = 1 << 28

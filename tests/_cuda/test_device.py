@@ -14,14 +14,14 @@ from hypothesis import strategies as st
 from reference import dense_smooth, gaussian, path_edges, random_graph, relative_error
 
 import tg_rsf
-from tg_rsf._cuda import forests, sparse
-from tg_rsf._cuda import operator as operators
+from tg_rsf._cuda import backend as operators
+from tg_rsf._cuda import backend as sparse
+from tg_rsf._cuda import estimator as forests
 from tg_rsf._cuda.backend import DeviceMatrix, TorchBackend
 from tg_rsf._cuda.estimator import DeviceEstimator
 from tg_rsf._linalg.backend import Terms
-from tg_rsf._linalg.jacobi import JacobiOperator
-from tg_rsf._linalg.preconditioner import Relaxation
-from tg_rsf._linalg.schur import SchurOperator
+from tg_rsf._linalg.operators import JacobiOperator, SchurOperator
+from tg_rsf._linalg.polynomial import Relaxation
 from tg_rsf._runtime.arrays import DOUBLE, Csr
 from tg_rsf._runtime.executor import Executor
 from tg_rsf._solve import route
@@ -102,14 +102,14 @@ def test_random_calls(size, num_edges, flags, alpha, steps, seed):
     edges = random_graph(size, num_edges, seed, directed, weighted)
     options = {"alpha": alpha, "steps": steps, "directed": directed, "seed": seed}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tg_rsf._runtime.tuning.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
         assert_same(lambda x: tg_rsf.smooth(x, *edges, **options), gaussian(size, 2), DEVICES[-1])
 
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_blocks_of_columns_and_forests_too_many_to_keep(directed, device, monkeypatch):
-    monkeypatch.setattr("tg_rsf._runtime.tuning.DEVICE_PANEL_BYTES", 0)
-    monkeypatch.setattr("tg_rsf._runtime.tuning.KEPT_FOREST_NODES", 0)
+    monkeypatch.setattr("tg_rsf._solve.route.DEVICE_PANEL_BYTES", 0)
+    monkeypatch.setattr("tg_rsf._sampling.forests.KEPT_FOREST_NODES", 0)
     function, size = smoothing("weighted", directed, num_forests=10, steps=2)
     assert_same(function, gaussian(size, 70), device)
 

@@ -8,9 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tg_rsf
-from tg_rsf._cuda.dispatch import wanted_device
-from tg_rsf._solve.request import HOST
-from tg_rsf._torch.fingerprint import fingerprint
+from tg_rsf._cuda.estimator import wanted_device
+from tg_rsf._solve.route import HOST
+from tg_rsf._torch.slot import fingerprint
 from tg_rsf.nn import RSFPropagate
 
 # On CUDA each takes float32 and float64, with int32 indices, and adds in a fixed order. Before
@@ -60,9 +60,7 @@ def test_a_training_step_stays_on_the_device(plan, dtype, request, monkeypatch):
     edge_index, x = edge_index.to("meta"), torch.empty(size, 4, dtype=dtype, device="meta")
     with monkeypatch.context() as patch:
         # This stands in for the one copy that a tensor on another device costs.
-        patch.setattr(
-            "tg_rsf._torch.fingerprint.fingerprint", lambda t: None if t is None else content
-        )
+        patch.setattr("tg_rsf._torch.slot.fingerprint", lambda t: None if t is None else content)
         layer(gaussian(size), edge_index)
     x.requires_grad_()
     first, second = Watch(), Watch()

@@ -21,8 +21,7 @@ from skimage.data import camera
 
 import tg_rsf
 from tg_rsf._linalg.setup import Setup
-from tg_rsf._runtime import tuning
-from tg_rsf._sampling.batches import Sampler
+from tg_rsf._sampling.forests import Sampler
 
 
 def error(found, truth):
@@ -37,7 +36,7 @@ def some_known(size, count, seed=0):
 
 @pytest.fixture
 def always_factorised(monkeypatch):
-    monkeypatch.setattr(tuning, "STEPS_WORTH_A_FACTOR", 0)
+    monkeypatch.setattr("tg_rsf._solve.plan.STEPS_WORTH_A_FACTOR", 0)
     monkeypatch.setattr(Setup, "diagonal_floor", lambda *_: None)
 
 
@@ -190,9 +189,9 @@ def test_the_multilevel_estimator_is_unbiased_and_its_backward_pass_its_transpos
     monkeypatch, caplog, directed, q
 ):
     # A cycle this short leaves enough to the forests for a bias to show.
-    monkeypatch.setattr(tuning, "CYCLE_LEAVES", 1.5)
-    monkeypatch.setattr(tuning, "CYCLE_LEAVES_ONE_SIDED", 1.5)
-    monkeypatch.setattr(tuning, "LU_DROPS", (1e3, 0))
+    monkeypatch.setattr("tg_rsf._linalg.multilevel.CYCLE_LEAVES", 1.5)
+    monkeypatch.setattr("tg_rsf._linalg.multilevel.CYCLE_LEAVES_ONE_SIDED", 1.5)
+    monkeypatch.setattr("tg_rsf._linalg.factor.LU_DROPS", (1e3, 0))
     edges, x = random_graph(40, 240, directed=directed), gaussian(40, 2)
     graph = tg_rsf.Graph(*edges, 40, directed)
     with caplog.at_level("DEBUG", "tg_rsf"):
@@ -229,9 +228,9 @@ def test_gradients_under_a_factorisation(directed):
 @pytest.mark.parametrize("q", [[1.0] * 12, [0.0] * 4 + [8.0] * 8], ids=["even", "zeros"])
 def test_the_multilevel_estimator_is_unbiased_to_within_three_percent(monkeypatch, directed, q):
     """Each of many copies of one graph is a sample, which makes the test a sharp one."""
-    monkeypatch.setattr(tuning, "CYCLE_LEAVES", 1.5)
-    monkeypatch.setattr(tuning, "CYCLE_LEAVES_ONE_SIDED", 1.5)
-    monkeypatch.setattr(tuning, "LU_DROPS", (1e3, 0))
+    monkeypatch.setattr("tg_rsf._linalg.multilevel.CYCLE_LEAVES", 1.5)
+    monkeypatch.setattr("tg_rsf._linalg.multilevel.CYCLE_LEAVES_ONE_SIDED", 1.5)
+    monkeypatch.setattr("tg_rsf._linalg.factor.LU_DROPS", (1e3, 0))
     (edge_index, weight), count = random_graph(12, 60, directed=directed), 4000
     copies = (edge_index[:, None] + 12 * torch.arange(count)[:, None]).reshape(2, -1)
     graph, x = tg_rsf.Graph(copies, weight.repeat(count), 12 * count, directed), gaussian(12)

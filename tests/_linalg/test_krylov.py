@@ -8,15 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import cg
 
-from tg_rsf._linalg.bounds import EnergyBound, ErrorBounds
-from tg_rsf._linalg.certificates import FlowCertificate, WalkCertificate
+from tg_rsf._linalg.backend import NumbaBackend
+from tg_rsf._linalg.bounds import EnergyBound, ErrorBounds, FlowCertificate, WalkCertificate
 from tg_rsf._linalg.krylov import KrylovPanels, conjugate_gradients, reduce_residual
-from tg_rsf._linalg.numba_backend import NumbaBackend
-from tg_rsf._linalg.preconditioner import Preconditioner
+from tg_rsf._linalg.polynomial import Preconditioner
 from tg_rsf._problem.topology import from_edges
 from tg_rsf._runtime.arrays import DOUBLE
 from tg_rsf._runtime.executor import Executor
-from tg_rsf._solve.request import make_problem
+from tg_rsf._solve.route import make_problem
 
 
 class Case:

@@ -19,7 +19,7 @@ from reference import (
 )
 
 import tg_rsf
-from tg_rsf._linalg.schur import SchurComplement
+from tg_rsf._linalg.operators import SchurComplement
 from tg_rsf._problem.system import build_system
 
 pytestmark = pytest.mark.usefixtures("always_reduced")

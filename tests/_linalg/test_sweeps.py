@@ -16,19 +16,18 @@ from reference import (
 )
 
 import tg_rsf
+from tg_rsf._linalg.polynomial import StepFit
 from tg_rsf._problem.options import Accuracy, EstimatorOptions, SolverOptions
 from tg_rsf._problem.system import Teleport
-from tg_rsf._runtime import tuning
 from tg_rsf._runtime.executor import Executor
 from tg_rsf._solve.prepared import prepare
-from tg_rsf._solve.request import HOST
-from tg_rsf._solve.route import choose_route
+from tg_rsf._solve.route import HOST, choose_route
 
 
 @pytest.fixture
 def at_any_size(monkeypatch):
     for name in ("LEAST_SIZE_TO_SWEEP", "LEAST_SIZE_TO_REDUCE", "LEAST_SHARE_OF_COARSE_EDGES"):
-        monkeypatch.setattr(tuning, name, 0)
+        monkeypatch.setattr(f"tg_rsf._solve.plan.{name}", 0)
 
 
 def route_of(graph, strength, device=HOST, **options):
@@ -63,8 +62,8 @@ def cycle(size, step):
 @pytest.mark.parametrize("directed", [False, True])
 def test_sweeps_are_unbiased(at_any_size, monkeypatch, directed):
     # Few sweeps leave a bias large enough to see, if there were one.
-    monkeypatch.setattr(tuning, "SWEEPS", tuning.StepFit(0.1, 0.0))
-    monkeypatch.setattr(tuning, "LEFT_BY_DIRECTED_SWEEPS", 100.0)
+    monkeypatch.setattr("tg_rsf._linalg.sor.SWEEPS", StepFit(0.1, 0.0))
+    monkeypatch.setattr("tg_rsf._solve.plan.LEFT_BY_DIRECTED_SWEEPS", 100.0)
     # Between two clusters the sweeps are slow, so the forests have work to do, and 3% of it shows.
     (index, weight), x = random_graph(15, 45, directed=directed), gaussian(30, 1)
     index = torch.cat([index, index + 15, torch.tensor([[0, 15], [15, 0]])], dim=1)
@@ -80,8 +79,8 @@ def test_sweeps_are_unbiased(at_any_size, monkeypatch, directed):
 @given(st.integers(0, 1000), st.booleans(), st.booleans(), st.sampled_from([0.03, 0.1, 0.3]))
 def test_the_backward_pass_is_the_exact_transpose(seed, directed, reduced, alpha):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "LEAST_SIZE_TO_SWEEP", 0)
-        patch.setattr(tuning, "LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_SWEEP", 0)
+        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
         graph = tg_rsf.Graph(*random_graph(40, 160, seed, directed), 40, directed=directed)
         assert route_of(graph, appnp(alpha)).preconditioner == "sweeps"
         x, y = gaussian(40, 3, seed=seed).requires_grad_(), gaussian(40, 3, seed=seed + 1)
@@ -104,7 +103,7 @@ GRAPHS = {
 @pytest.mark.parametrize("alpha", [0.1, 0.02])
 @pytest.mark.parametrize("name", GRAPHS)
 def test_the_error_on_noise_on_a_region_and_on_an_impulse(monkeypatch, name, alpha):
-    monkeypatch.setattr(tuning, "WORK_WORTH_A_PROBE", 0)
+    monkeypatch.setattr("tg_rsf._linalg.sor.WORK_WORTH_A_PROBE", 0)
     graph = GRAPHS[name]()
     assert route_of(graph, appnp(alpha)).preconditioner == "sweeps"
     x, nodes = gaussian(graph.num_nodes, 4, dtype=torch.float32), torch.arange(graph.num_nodes)
@@ -123,7 +122,7 @@ def test_the_error_on_a_signal_that_smoothing_almost_removes(members, strength):
 
 
 def test_only_an_expander_gets_fewer_sweeps(monkeypatch):
-    monkeypatch.setattr(tuning, "WORK_WORTH_A_PROBE", 0)
+    monkeypatch.setattr("tg_rsf._linalg.sor.WORK_WORTH_A_PROBE", 0)
     counts = {
         name: route_of(GRAPHS[name](), appnp(0.01)).plan.num_products
         for name in ("an expander", "two communities", "small communities")

@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 from unittest import mock
 
@@ -10,6 +11,7 @@ from reference import random_graph
 
 from tg_rsf import Graph
 from tg_rsf._problem import chunks
+from tg_rsf._runtime.memory import RESERVED_BYTES
 
 
 def assert_same(graph, truth):
@@ -67,6 +69,7 @@ PAIR = np.array([[0, 1, 2], [1, 0, 2]])
         ([PAIR, (PAIR, np.ones(3))], "all or none"),
         ([(PAIR, np.ones(3)), PAIR], "all or none"),
         ([PAIR, PAIR + 1], r"'chunks' holds the id 3 at \[0, 5\]"),
+        ([[(0, 1), (1, 2)]], "two tuples of two"),
         ([PAIR - 1], "negative id"),
         ([PAIR, (PAIR, np.array(["1", "2", "1,500"], object))], "Chunk 1 .* thousands separator"),
         ([PAIR / 2], "whole numbers"),
@@ -86,6 +89,32 @@ def test_what_cannot_end_well_is_refused_before_any_chunk_is_read(tmp_path):
         Graph.from_chunks(unread, num_nodes=10**8, memory=1e9)
     with pytest.raises(FileNotFoundError, match="does not exist"):
         Graph.from_chunks(unread, num_nodes=3, path=tmp_path / "no" / "graph")
+
+
+def test_memory_that_the_machine_lacks_does_not_count(monkeypatch):
+    monkeypatch.setattr("tg_rsf._runtime.memory._memory_limits", lambda: [(2**33, "")])
+    unread = (pytest.fail("read") for _ in range(1))
+    with pytest.raises(ValueError, match="more than this process can have"):
+        Graph.from_chunks(unread, num_nodes=10**9, memory=1e12)
+    assert Graph.from_chunks([PAIR], num_nodes=3, memory=1e12).num_edges == 3
+
+
+def test_the_memory_that_a_refusal_names_has_room_for_a_hub():
+    size = 200_000
+    leaves = np.arange(1, size)
+    star = np.stack([0 * leaves, leaves])
+    edges = np.concatenate([star, star[::-1]], axis=1)
+    with pytest.raises(ValueError, match="too little") as refusal:
+        Graph.from_chunks([edges], num_nodes=size, memory=1)
+    memory = int(re.search(r"at least memory=([\d_]+)", str(refusal.value))[1])
+    assert_same(Graph.from_chunks([edges], num_nodes=size, memory=memory), Graph(edges))
+
+
+def test_a_graph_too_large_for_memory_stays_in_its_scratch_files():
+    edges = random_graph(300, 9000)
+    graph = Graph.from_chunks([edges], num_nodes=300, memory=RESERVED_BYTES + 300 * 128)
+    assert graph._topology.nbytes > 300 * 128
+    assert_same(graph, Graph(*edges, 300))
 
 
 @pytest.mark.parametrize("directed", [False, True])

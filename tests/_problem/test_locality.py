@@ -10,8 +10,8 @@ from reference import dense_smooth, gaussian, grid_edges, relative_error
 
 import tg_rsf
 from tg_rsf._problem import csr
-from tg_rsf._problem.kernels import communities
-from tg_rsf._runtime import tuning
+from tg_rsf._problem import ordering as communities
+from tg_rsf._problem.ordering import WINDOW_ROWS
 
 
 def planted(num_nodes, size, mixing, seed=0):
@@ -28,7 +28,7 @@ def planted(num_nodes, size, mixing, seed=0):
 
 def share_near(graph, edge_index):
     first, second = graph._topology.rank[edge_index.numpy()].astype(int)
-    return np.mean(abs(first - second) < 2 * tuning.WINDOW_ROWS)
+    return np.mean(abs(first - second) < 2 * WINDOW_ROWS)
 
 
 @pytest.fixture
@@ -72,8 +72,8 @@ def test_an_order_by_community_keeps_results_and_forests(num_nodes, size, mixing
     weight, x = gaussian(edge_index.size(1)).exp(), gaussian(num_nodes, 2)
     plain = tg_rsf.Graph(edge_index, weight, num_nodes, directed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "LEAST_NODES_FOR_COMMUNITIES", 0)
-        patch.setattr(tuning, "WINDOW_ROWS", 8)
+        patch.setattr("tg_rsf._problem.ordering.LEAST_NODES_FOR_COMMUNITIES", 0)
+        patch.setattr("tg_rsf._problem.ordering.WINDOW_ROWS", 8)
         graph = tg_rsf.Graph(edge_index, weight, num_nodes, directed)
     truth = dense_smooth(x, edge_index, weight, directed, q=0.5)
     assert relative_error(tg_rsf.exact(x, graph, q=0.5, tol=1e-9), truth) < 1e-8

@@ -1,12 +1,17 @@
 """Saved graphs. Run this file to store today's format under a new name. Never replace one."""
 
 import errno
+import gc
 import json
+import multiprocessing
 import pickle
 import shutil
+import stat
 import sys
+import threading
 from collections import namedtuple
 from dataclasses import replace
+from functools import partial
 from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 
@@ -20,7 +25,7 @@ from torch_geometric.utils import scatter
 import tg_rsf
 from tg_rsf import Graph
 from tg_rsf._problem import csr, saved
-from tg_rsf._runtime.files import map_for_kernels
+from tg_rsf._runtime.files import LOCK
 from tg_rsf.loader import RSFLoader
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -80,7 +85,8 @@ def test_rows_beyond_32_bit_offsets(tmp_path, shift):
     far = np.lib.format.open_memmap(tmp_path / "far.npy", "w+", np.uint32, (shift + indices.size,))
     far[shift:] = indices
     offsets = indptr.astype(csr.offset_type(far.size)) + shift
-    matrix = csr.Csr(offsets, map_for_kernels(tmp_path / "far.npy"), weights)
+    with (tmp_path / "far.npy").open("rb") as file:
+        matrix = csr.Csr(offsets, saved.map_for_kernels(file), weights)
     moved, x = Graph._of(replace(graph._topology, matrix=matrix)), gaussian(400, 2)
     powers, exact = tg_rsf.diffuse(x, graph, hops=2), dense_smooth(x, grid_edges(20), alpha=0.1)
     cases = [({"hops": 2}, powers, 1e-9), ({"alpha": 0.1, "tol": 1e-6}, exact, 1e-6)]
@@ -166,12 +172,165 @@ def test_saving_replaces_a_graph_and_nothing_else(folder):
     older.save(folder)
     Graph(EDGES, directed=True).save(folder)
     assert Graph.load(folder).num_nodes == 5
-    assert len(list(folder.iterdir())) == 9
     assert torch.equal(older.degree(), degree)
     assert torch.equal(pickle.loads(ForkingPickler.dumps(older)).degree(), degree)
     for taken in folder.parent, folder / "notes.txt":
         with pytest.raises(FileExistsError, match="not a saved graph"):
             older.save(taken)
+    # Windows keeps the older files while they are mapped, so there the next save deletes them.
+    if sys.platform == "win32":
+        del older
+        gc.collect()
+        Graph(EDGES, directed=True).save(folder)
+    assert len(contents(folder)) == 9
+
+
+def contents(folder):
+    files = (file for file in folder.iterdir() if file.name != LOCK)
+    return {file.name: file.is_file() and file.read_bytes() for file in files}
+
+
+def test_a_users_file_that_is_named_like_ours_stays(folder):
+    mine = {"weights-20240131.npy": b"mine", "order-deadbeef.npy": b"also mine"}
+    for name, content in mine.items():
+        (folder / name).write_bytes(content)
+    Graph(EDGES, directed=True).save(folder)
+    assert Graph.load(folder).num_nodes == 5
+    assert len(contents(folder)) == 10
+    assert mine.items() <= contents(folder).items()
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("weights-20240131.npy", "mine"),
+        ("graph.json", '{"note": "made for tg_rsf.Graph"}'),
+        ("graph.json", '{"format": "tg_rsf.Graph", "version": 1, "mine": true}'),
+        ("graph.20240131-20240201.partial", "mine"),
+    ],
+)
+def test_a_folder_that_only_looks_like_ours_is_refused(tmp_path, name, content):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(FileExistsError, match="not a saved graph"):
+        Graph(EDGES, directed=True).save(tmp_path)
+    with pytest.raises(FileExistsError, match="not a saved graph"):
+        Graph.from_chunks([EDGES], num_nodes=5, directed=True, path=tmp_path)
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {name: content}
+
+
+def test_a_users_file_with_the_very_name_that_we_need_stays(folder, tmp_path):
+    graph = Graph(EDGES, directed=True)
+    graph.save(tmp_path / "other")
+    (needed,) = (tmp_path / "other").glob("degree-*")
+    (folder / needed.name).write_text("mine")
+    before = contents(folder)
+    with pytest.raises(FileExistsError, match=needed.name):
+        graph.save(folder)
+    assert contents(folder) == before
+
+
+def test_saving_again_mends_a_damaged_array(folder):
+    next(folder.glob("indices-*")).write_bytes(b"damaged")
+    Graph(*random_graph(300, 900)).save(folder)
+    assert Graph.load(folder).num_nodes == 300
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+def test_a_private_graph_stays_private(folder):
+    for file in folder.iterdir():
+        file.chmod(0o600)
+    Graph(EDGES, directed=True).save(folder)
+    assert {stat.S_IMODE((folder / name).stat().st_mode) for name in contents(folder)} == {0o600}
+
+
+def test_a_read_only_graph_loads_and_is_not_replaced(folder):
+    before = sorted(folder.iterdir())
+    for file in before:
+        file.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        Graph(EDGES, directed=True).save(folder)
+    folder.chmod(0o555)
+    changed = folder.stat().st_mtime_ns
+    assert Graph.load(folder).num_nodes == 300
+    # The superuser could have written there, so this shows that nothing was tried.
+    assert (folder.stat().st_mtime_ns, sorted(folder.iterdir())) == (changed, before)
+    folder.chmod(0o755)
+
+
+def test_a_reader_that_a_save_overtakes_gets_the_newer_graph(folder, monkeypatch):
+    real = saved._read_manifest
+
+    def overtaken(place):
+        manifest = real(place)
+        monkeypatch.setattr(saved, "_read_manifest", real)
+        Graph(EDGES, directed=True).save(folder)
+        return manifest
+
+    monkeypatch.setattr(saved, "_read_manifest", overtaken)
+    assert Graph.load(folder).num_nodes == 5
+
+
+def test_from_chunks_returns_its_own_graph_if_another_takes_the_folder(folder, monkeypatch):
+    real = saved.save
+
+    def overtaken(topology, place):
+        checksum = real(topology, place)
+        real(Graph([[0], [1]], directed=True)._topology, place)
+        return checksum
+
+    monkeypatch.setattr(saved, "save", overtaken)
+    assert Graph.from_chunks([EDGES], num_nodes=5, directed=True, path=folder).num_nodes == 5
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_racing_writers_and_readers_always_find_a_whole_graph(tmp_path, monkeypatch):
+    """Two writers and a reader start together, on a graph, on an empty folder or on nothing."""
+    # Waiting for the disk would only lengthen the times in which nothing can go wrong.
+    monkeypatch.setattr(saved, "sync", lambda _: None)
+    graphs = [Graph(*random_graph(300, 900, seed), 300) for seed in range(3)]
+    degrees = [graph.degree().tolist() for graph in graphs]
+    folders = [tmp_path / str(k) for k in range(200)]
+    for folder in folders[::4] + folders[1::4]:
+        graphs[2].save(folder)
+    for folder in folders[2::4]:
+        folder.mkdir()
+    Graph.load(folders[0])  # The children then find its kernel compiled.
+    # Where a new process would have to import torch anew, threads race for the same system locks.
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    worker = context.Process if sys.platform == "linux" else threading.Thread
+    start, errors, saves = context.Barrier(3), context.Queue(), context.Value("i", 0)
+
+    def write(graph, k):
+        graph.save(folders[k])
+        with saves.get_lock():
+            saves.value += 1
+
+    def read(k):
+        has_graph = k % 4 < 2
+        while saves.value < 2 * (k + 1) and not start.broken:
+            has_graph = has_graph or (folders[k] / "graph.json").exists()
+            assert not has_graph or Graph.load(folders[k]).degree().tolist() in degrees
+
+    def race(job):
+        try:
+            for k in range(len(folders)):
+                start.wait(120)
+                job(k)
+            errors.put(None)
+        except Exception as error:
+            errors.put(repr(error))
+            start.abort()
+
+    jobs = partial(write, graphs[0]), partial(write, graphs[1]), read
+    workers = [worker(target=race, args=(job,)) for job in jobs]
+    for each in workers:
+        each.start()
+    assert [errors.get(timeout=600) for _ in workers] == [None] * 3
+    for each in workers:
+        each.join()
+    for folder in folders:
+        assert Graph.load(folder).degree().tolist() in degrees[:2]
+        assert len(contents(folder)) == 8 or sys.platform == "win32"
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "full")])

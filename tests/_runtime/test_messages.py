@@ -15,7 +15,7 @@ from torch_geometric.data import Data
 from torch_geometric.utils import to_undirected
 
 import tg_rsf
-from tg_rsf._runtime import executor, memory, progress, tuning
+from tg_rsf._runtime import executor, memory, progress
 from tg_rsf.nn import RSFLabelPropagation, RSFPropagate
 from tg_rsf.transforms import RSFSparsify
 
@@ -25,7 +25,7 @@ PATH = to_undirected(path_edges(6))
 @pytest.mark.parametrize("large", [False, True])
 def test_warnings_point_at_the_callers_line_and_obey_filters(monkeypatch, large):
     if large:
-        monkeypatch.setattr(tuning, "LEAST_SIZE_FOR_BACKGROUND", 0)
+        monkeypatch.setattr("tg_rsf._runtime.executor.LEAST_SIZE_FOR_BACKGROUND", 0)
     transform, data = RSFSparsify(keep=0.1), Data(edge_index=PATH, num_nodes=6)
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("default")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tg_rsf._runtime.ranges import cut_by_entries
+from tg_rsf._runtime.executor import cut_by_entries
 
 
 def test_ranges_are_even_where_numpy_counts_in_32_bits(monkeypatch):

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from reference import gaussian, random_graph
 
 import tg_rsf
-from tg_rsf._linalg import numba_backend as backend
-from tg_rsf._runtime import panels, tuning
+from tg_rsf._linalg import backend
+from tg_rsf._runtime import arrays as panels
 
 
 @settings(max_examples=40, suppress_health_check=list(HealthCheck))
@@ -34,17 +34,17 @@ def test_the_ways_of_large_jobs_change_no_bit(
         return fresh
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
-        patch.setattr(tuning, "LARGEST_IN_ONE_KERNEL", 0)
+        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr("tg_rsf._solve.route.LARGEST_IN_ONE_KERNEL", 0)
         threads(1)
         expected = tg_rsf.smooth(x, *edges, alpha=0.2, seed=0, **options)
 
         patch.setattr(panels, "_aligned_bytes", full_of_nan)
-        patch.setattr(tuning, "TINY_PANEL_BYTES", 0)
-        patch.setattr(tuning, "SMALL_PANEL_BYTES", 0)
-        patch.setattr(tuning, "ROWS_PER_THREAD", 0 if by_columns else 10**9)
-        patch.setattr(tuning, "BYTES_PER_PIECE", 200)
-        patch.setattr(tuning, "LEAST_NODES_FOR_THREADS", 0)
+        patch.setattr("tg_rsf._solve.blocks.TINY_PANEL_BYTES", 0)
+        patch.setattr("tg_rsf._solve.blocks.SMALL_PANEL_BYTES", 0)
+        patch.setattr("tg_rsf._solve.blocks.ROWS_PER_THREAD", 0 if by_columns else 10**9)
+        patch.setattr("tg_rsf._runtime.executor.BYTES_PER_PIECE", 200)
+        patch.setattr("tg_rsf._runtime.executor.LEAST_NODES_FOR_THREADS", 0)
         patch.setattr(backend, "misses_the_cache", lambda *_: True)
         threads(count)
         assert torch.equal(tg_rsf.smooth(x, *edges, alpha=0.2, seed=0, **options), expected)

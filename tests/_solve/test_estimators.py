@@ -16,7 +16,7 @@ from reference import (
 )
 
 import tg_rsf
-from tg_rsf._sampling.batches import Sampler
+from tg_rsf._sampling.forests import Sampler
 
 N = 14
 UNEQUAL = 0.1 + gaussian(N, seed=1).abs()

@@ -16,7 +16,6 @@ from reference import (
 from torch_geometric.data import Data
 
 import tg_rsf
-from tg_rsf._runtime import tuning
 
 
 def cliques_with_a_cut(size, cut):

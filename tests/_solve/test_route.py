@@ -8,16 +8,14 @@ import torch
 from reference import dense_smooth, gaussian, grid_edges, path_edges, random_graph, relative_error
 
 import tg_rsf
-from tg_rsf._linalg.conditioning import ConvergenceError
+from tg_rsf._linalg.setup import ConvergenceError
 from tg_rsf._problem.options import Accuracy, EstimatorOptions, SolverOptions
 from tg_rsf._problem.system import Teleport
-from tg_rsf._runtime import tuning
-from tg_rsf._runtime.arrays import DOUBLE, SINGLE
+from tg_rsf._runtime.arrays import DOUBLE, SINGLE, WIDEST_ROW_BYTES
 from tg_rsf._runtime.executor import Executor
 from tg_rsf._sampling.wilson import WalksTooLongError
 from tg_rsf._solve.prepared import prepare
-from tg_rsf._solve.request import HOST
-from tg_rsf._solve.route import choose_route
+from tg_rsf._solve.route import HOST, choose_route
 
 ESTIMATE = Accuracy(EstimatorOptions())
 APPNP = Teleport(0.1, 0.5, True)
@@ -50,7 +48,7 @@ def test_a_tolerance_means_the_solver_and_a_tight_one_double_precision():
     assert (default.method, default.precision) == ("estimator", SINGLE)
     assert (loose.method, loose.precision, loose.plan) == ("solver", SINGLE, None)
     assert (tight.method, tight.precision, tight.reduced) == ("solver", DOUBLE, False)
-    assert tight.block_width * 8 == default.block_width * 4 == tuning.WIDEST_ROW_BYTES
+    assert tight.block_width * 8 == default.block_width * 4 == WIDEST_ROW_BYTES
 
 
 def test_a_badly_conditioned_system_is_factorised():

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from reference import dense_smooth, gaussian, random_graph, relative_error
 
 import tg_rsf
-from tg_rsf._runtime import tuning
 from tg_rsf._solve import estimator
 
 
@@ -37,7 +36,7 @@ def test_values_and_gradients_are_those_of_the_general_code(
         out = tg_rsf.smooth(x, *edges, seed=seed, **strength, **work)
         return out, torch.autograd.grad(out, x, grad)
 
-    with mock.patch.object(tuning, "LARGEST_IN_ONE_KERNEL", 0):
+    with mock.patch("tg_rsf._solve.route.LARGEST_IN_ONE_KERNEL", 0):
         expected = both_passes()
     with only_in_one_kernel():
         torch.testing.assert_close(both_passes(), expected, rtol=1e-10, atol=1e-10)

@@ -10,7 +10,7 @@ from reference import dense_smooth, gaussian, path_edges, random_graph
 from torch_geometric.utils import to_undirected
 
 import tg_rsf
-from tg_rsf._torch.fingerprint import fingerprint
+from tg_rsf._torch.slot import fingerprint
 from tg_rsf.nn import RSFCorrectAndSmooth, RSFLabelPropagation, RSFPropagate
 
 PATH = to_undirected(path_edges(6))

@@ -6,7 +6,7 @@ from reference import random_graph
 import tg_rsf
 from tg_rsf._problem.system import build_system
 from tg_rsf._sampling.wilson import walk_of
-from tg_rsf.distributed._split.crossings import pop_stretches
+from tg_rsf.distributed._split.forests import pop_stretches
 
 
 def test_it_redraws_the_nodes_on_the_way_out_of_the_block_and_no_others():

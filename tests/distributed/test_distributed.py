@@ -67,7 +67,7 @@ def interruptible():
 @pytest.fixture
 def in_rounds(monkeypatch):
     # Graphs this small would otherwise have their forests finished by one task at once.
-    monkeypatch.setattr("tg_rsf._runtime.tuning.SPLIT_LEAST_ROOM", 0)
+    monkeypatch.setattr("tg_rsf.distributed._split.forests.SPLIT_LEAST_ROOM", 0)
 
 
 def scale(client, count):

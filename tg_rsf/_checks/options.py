@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,10 @@ import torch
 from torch import Tensor
 
 from .._problem.options import EstimatorOptions, SolverOptions
+from .._runtime.caller import warn
+from .._runtime.memory import Budget, make_budget
 from .limits import MAX_FORESTS
+from .tensors import as_tensor, first_bad, to_array
 
 # The test for an abstract class is slow, so the usual type comes first.
 _REAL = float, numbers.Real
@@ -100,3 +105,82 @@ def check_reachable(
             f"'tol' is {solver.tol:g}, which a result in {dtype} cannot reach. "
             f"Raise it above {least_tol(dtype):.2g}{wider}."
         )
+
+
+# The values among which a parameter is chosen.
+
+
+def check_candidates(candidates: Any, low: float, high: float, closed: bool = False) -> list[float]:
+    """The distinct values, in rising order. They may equal `low` if `closed`."""
+    values = to_array(as_tensor(candidates, "candidates")).astype(np.float64)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(
+            f"'candidates' has shape {list(values.shape)}. Pass a list of the values to try."
+        )
+    bad = ~((values >= low if closed else values > low) & (values < high))
+    if bad.any():
+        raise ValueError(
+            f"'candidates' holds {first_bad(values, bad)}. Pass numbers "
+            f"{'of at least' if closed else 'above'} {low:g} and below {high:g}."
+        )
+    return np.unique(values).tolist()
+
+
+def warn_at_edge(name: str, choice: float, candidates: list[float], advice: str) -> None:
+    if choice in (candidates[0], candidates[-1]):
+        warn(
+            f"The best {name}, {choice:.4g}, is at the edge of the range searched, "
+            f"{candidates[0]:.4g} to {candidates[-1]:.4g}. {advice}"
+        )
+
+
+def warn_of_tie(name: str, scores: list[float], advice: str) -> bool:
+    """Warn if nothing tells the candidates apart, and return whether that is so."""
+    is_tie = len(scores) > 1 and min(scores) == max(scores)
+    if is_tie:
+        warn(
+            f"All {len(scores)} candidates for {name} tie at {scores[0]:.4g}, so the middle one "
+            f"is chosen. {advice}"
+        )
+    return is_tie
+
+
+# Paths, and the limit on memory.
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def check_path(path: Any, name: str) -> Path:
+    """Return an absolute path without links, so that replacing a file keeps a link to it."""
+    if not is_path(path) or not os.fspath(path):
+        raise TypeError(f"'{name}' is {path!r:.80}. Pass a string or a pathlib.Path.")
+    return Path(path).expanduser().resolve()
+
+
+def check_new_path(path: Any, name: str) -> Path:
+    """Refuse before the work a path that could not be written after it."""
+    resolved = check_path(path, name)
+    if not resolved.parent.is_dir():
+        raise FileNotFoundError(
+            f"'{name}' lies in the folder '{resolved.parent}', which does not exist. Make it first."
+        )
+    if not os.access(resolved if resolved.is_dir() else resolved.parent, os.W_OK):
+        raise PermissionError(f"'{name}' is '{resolved}', which may not be written. Pass another.")
+    return resolved
+
+
+def check_memory(memory: Any) -> Budget:
+    if memory is None:
+        return make_budget(None)
+    total = check_real(memory, "memory", 0, 1e18, hint="It counts bytes, as in memory=4e9.")
+    return make_budget(int(total))
+
+
+def is_sliced(value: Any) -> bool:
+    """Whether this is an array that can be read a slice at a time, as NumPy's, HDF5's or Zarr's."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    is_array = hasattr(value, "shape") and hasattr(value, "__getitem__")
+    # Masked arrays and pandas' series have gaps or labels, which `as_tensor` knows how to read.
+    return is_array and kind in tuple("biuf") and not hasattr(value, "mask")

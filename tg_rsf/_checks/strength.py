@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._problem.reach import reached
 from .._problem.system import Strength, System, Teleport
-from .._problem.topology import Topology
+from .._problem.topology import Topology, reached
 from .._runtime.arrays import Array
 from .._runtime.caller import warn
 from .limits import MAX_MAGNITUDE, MIN_MAGNITUDE
@@ -143,3 +142,17 @@ def size_by_q(q: Any, num_nodes: Any) -> Any:
     """A graph that comes without features takes its size from a q for each node."""
     is_per_node = isinstance(q, Tensor) and q.numel() > 1
     return q.size(0) if num_nodes is None and is_per_node else num_nodes
+
+
+# The input of interpolation.
+
+_LEAST_DEGREE_BESIDE_KNOWN = 1e-240
+
+
+def check_degrees(topology: Topology) -> None:
+    degree = topology.to_user_order(topology.degree)
+    if (faint := (degree > 0) & (degree < _LEAST_DEGREE_BESIDE_KNOWN)).any():
+        raise ValueError(
+            f"'edge_weight' gives a degree of {first_bad(degree, faint)}, too small to divide by. "
+            f"Set weights below {_LEAST_DEGREE_BESIDE_KNOWN:g} to zero, or scale them up."
+        )

@@ -15,6 +15,7 @@ from torch_geometric.data import Data, HeteroData
 
 from .._runtime.arrays import Array
 from .._runtime.memory import require_memory
+from .limits import MAX_MAGNITUDE
 
 _TORCH_ONLY_FLOATS = (torch.bfloat16, torch.float8_e4m3fn, torch.float8_e5m2)
 _ORIGIN: ContextVar[tuple[int, ...]] = ContextVar("origin", default=())
@@ -118,3 +119,36 @@ def first_bad(values: Array, bad: Array) -> str:
     shifted = [int(i + start) for i, start in zip_longest(position, _ORIGIN.get(), fillvalue=0)]
     place = f" at {shifted}" if position else ""
     return f"{values[position].item()}{place}"
+
+
+# Node features.
+
+
+def as_features(x: Any, name: str = "x", *, watched: bool = False) -> Tensor:
+    """Return a dense floating tensor with the nodes first, in the shape and dtype of the result."""
+    if isinstance(x, tuple) and len(x) == 2 and isinstance(x[0], Tensor):
+        raise TypeError(
+            f"'{name}' is a pair, as for edges between two types of node. Smoothing needs edges "
+            "within one type: apply it to those only, or to 'data.to_homogeneous()'."
+        )
+    tensor = as_tensor(x, name, watched=watched)
+    if tensor.dim() == 0:
+        raise ValueError(f"'{name}' is a single number. Pass a tensor with a row for each node.")
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def check_finite(
+    matrix: Array, peak: float, shape: tuple[int, ...], name: str = "x", known: bool = False
+) -> float:
+    """Return `peak`, the largest magnitude of features or of `known` entries, if it is in range."""
+    if peak < MAX_MAGNITUDE:
+        return peak
+    values = matrix.reshape(shape)
+    found = f"'{name}' holds {first_bad(values, ~(np.abs(values) < np.float64(MAX_MAGNITUDE)))}"
+    raise ValueError(
+        f"{found}, which counts as known. Known entries must be finite and below "
+        f"{MAX_MAGNITUDE:g}: mark it as unknown, or rescale the features."
+        if known
+        else f"{found}. Features must be finite and below {MAX_MAGNITUDE:g}: replace or rescale "
+        "them, or fill gaps with tg_rsf.interpolate."
+    )

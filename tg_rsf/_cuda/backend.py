@@ -1,4 +1,4 @@
-"""Panels as tensors. Only `dot` and `largest` wait for the device, and the estimator uses neither.
+"""Panels as tensors. Only `dot`, `largest` and `measure` wait for the device.
 
 There is no dense matrix product here, so neither autocast nor TF32 can lower the precision.
 """
@@ -8,11 +8,95 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
-from .._linalg.backend import Backend, Correction, Terms
-from .._runtime.arrays import SINGLE, Array, DType
+from .._linalg.backend import Backend, Correction, NoiseWeights, ScaledMatrix, Terms
+from .._linalg.operators import (
+    Iterates,
+    JacobiOperator,
+    LinearOperator,
+    LocalOperator,
+    SchurOperator,
+)
+from .._problem import csr
+from .._problem.topology import GraphCache
+from .._runtime.arrays import SINGLE, Array, Csr, DType
 from .._runtime.executor import Executor
-from .sparse import SparseRows, upload
+
+# Sparse products on a device that give the same bits at every run.
+#
+# On CUDA, neither `index_add_` nor torch's sparse layouts promise that. `embedding_bag` is a CSR
+# product by another name, in which one thread adds up each entry of the result, in order.
+
+# Longer rows are added up in pieces, or a hub would hold up the device and pile up rounding errors.
+_LONGEST_SUM = 128
+
+
+def upload(values: Array, device: torch.device, dtype: DType | type = np.int32) -> Tensor:
+    """Copy the values to the device, by default as indices. The result must not be written to."""
+    if values.dtype == np.uint32:
+        values = values.view(np.int32)
+    # CUDA has staged the values when this returns, so the host need not wait for the device.
+    return torch.from_numpy(np.ascontiguousarray(values, dtype)).to(device, non_blocking=True)
+
+
+def upload_column(values: Array, device: torch.device, dtype: DType) -> Tensor:
+    """Copy a factor for each row to the device, in the shape that multiplies a panel."""
+    return upload(values[:, None], device, dtype)
+
+
+def _cut_into_pieces(indptr: Array) -> list[Array]:
+    """Cut long rows into short sums, and return the offsets of each round of sums.
+
+    The first round adds up entries, and each later one the sums before it, until a row has one.
+    """
+    lengths = np.diff(indptr)
+    if lengths.max(initial=0) <= _LONGEST_SUM:
+        return [indptr]
+    counts = -(-lengths // _LONGEST_SUM)
+    firsts = np.concatenate([[0], np.cumsum(counts)])
+    # Piece k, counted over all rows, starts k - firsts[row] full pieces into its row.
+    origins = np.repeat(indptr[:-1] - _LONGEST_SUM * firsts[:-1], counts)
+    starts = origins + _LONGEST_SUM * np.arange(firsts[-1])
+    return [np.append(starts, indptr[-1]), *_cut_into_pieces(firsts)]
+
+
+class SparseRows(NamedTuple):
+    """A CSR matrix, whose weights are `None` if all ones.
+
+    Each of `levels` holds the indices and the offsets of one round of sums. Only the first reads
+    the matrix's columns; any others add up the pieces of long rows.
+    """
+
+    levels: list[tuple[Tensor, Tensor]]
+    weights: Tensor | None
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        weights = self.weights
+        for indices, offsets in self.levels:
+            x = embedding_bag(
+                indices,
+                x,
+                offsets,
+                mode="sum",
+                per_sample_weights=weights,
+                include_last_offset=True,
+            )
+            weights = None
+        return x
+
+
+def upload_rows(
+    matrix: Csr, device: torch.device, dtype: DType, first: int = 0, end: int | None = None
+) -> SparseRows:
+    """Copy the matrix's rows from `first` up to `end` to the device."""
+    indptr = matrix.indptr[first : None if end is None else end + 1].astype(np.int64)
+    entries = slice(indptr[0], indptr[-1])
+    offsets = _cut_into_pieces(indptr - indptr[0])
+    indices = [matrix.indices[entries], *(np.arange(level[-1]) for level in offsets[1:])]
+    levels = [(upload(i, device), upload(o, device)) for i, o in zip(indices, offsets, strict=True)]
+    weights = matrix.weights[entries]
+    return SparseRows(levels, upload(weights, device, dtype) if weights.size else None)
 
 
 class DeviceMatrix(NamedTuple):
@@ -104,6 +188,25 @@ class TorchBackend(Backend):
     ) -> None:
         x[: self.num_rows].addcmul_(table.index_select(0, segments.of_row), weight, value=a)
 
+    def measure(
+        self,
+        correction: Correction,
+        segments: DeviceSegments,
+        table: Tensor | None,
+        weights: NoiseWeights,
+    ) -> Array:
+        (_, source, gain, residual), rows = correction, self.num_rows
+        values = source[:rows] * gain
+        if table is not None:
+            values.add_(table.index_select(0, segments.of_row))
+        # Squares could leave the range of single precision.
+        size = values.double().square_().mul_(weights.size).sum(0)
+        del values
+        squares = residual[:rows].to(torch.float64, copy=True).square_()
+        spread = (squares * weights.spread).sum(0)
+        spike = squares.mul_(weights.spike).amax(0)
+        return torch.stack([size, spread, spike]).numpy(force=True)
+
     def add_trees(
         self, correction: Correction, weight: Tensor, trees: DeviceTrees, share: float
     ) -> None:
@@ -113,3 +216,123 @@ class TorchBackend(Backend):
         if target is not source or gain != 1.0:
             torch.mul(source[:rows], gain, out=target[:rows])
         target[:rows].add_(trees.prolong @ sums, alpha=share)
+
+
+# A copy of a Jacobi-scaled operator or a Schur complement, on a torch device.
+
+
+class _Parts(NamedTuple):
+    """The arrays on the host in which the two kinds of operator differ.
+
+    `members @ x` begins the right-hand side. For its solution z, the result is
+    `of_row * z[place] + of_x * x`.
+    """
+
+    matrix: ScaledMatrix
+    members: Csr
+    place: Array
+    of_row: Array
+    of_x: Array
+
+
+def _jacobi_parts(operator: JacobiOperator, dtype: DType) -> _Parts:
+    order, rank = operator.system.topology.order, operator.system.topology.rank
+    members = Csr(np.arange(order.size + 1, dtype=np.uint32), order, operator.input_scale)
+    of_row = operator.output_scale.take(rank)
+    return _Parts(operator.matrix(dtype), members, rank, of_row, np.zeros(order.size))
+
+
+def _schur_parts(operator: SchurOperator, dtype: DType) -> _Parts:
+    schur, parts = operator._schur, operator._schur.elimination
+    members = Csr(parts.members.indptr, parts.ids, operator._of_input)
+    scales = operator._of_row.copy(), operator._of_x.copy()
+    return _Parts(schur.matrix(dtype), members, parts.place, *scales)
+
+
+_PARTS: dict[type, Any] = {JacobiOperator: _jacobi_parts, SchurOperator: _schur_parts}
+
+
+class _Graph(NamedTuple):
+    """The part of an operator that does not depend on q, and so is copied once for each graph.
+
+    `coarse` holds the rows of the unknowns, and `fine` those of any eliminated nodes.
+    """
+
+    coarse: SparseRows
+    fine: SparseRows | None
+    place: Tensor
+    component: Tensor
+    component_members: SparseRows
+
+
+def _copy_graph(host: LocalOperator, parts: _Parts, device: torch.device, dtype: DType) -> _Graph:
+    matrix, count, (component, mass) = parts.matrix.csr, host.num_rows, host.components
+    one_each = Csr(np.arange(count + 1, dtype=np.uint32), component, csr.NO_WEIGHTS)
+    return _Graph(
+        upload_rows(matrix, device, dtype, 0, count),
+        upload_rows(matrix, device, dtype, count) if host.work_rows > count else None,
+        upload(parts.place, device),
+        upload(component, device),
+        upload_rows(csr.transpose(one_each, mass.size), device, dtype),
+    )
+
+
+class DeviceOperator(LinearOperator):
+    """The map of `host` on a device, in one precision and with its rows in the same order."""
+
+    def __init__(
+        self, host: LocalOperator, cache: GraphCache, device: torch.device, dtype: DType
+    ) -> None:
+        def column(values: Array) -> Tensor:
+            return upload_column(values, device, dtype)
+
+        parts: _Parts = _PARTS[type(host)](host, dtype)
+        system, count = host.system, host.num_rows
+        # A learned q makes a new operator at every step, and the copy of the graph outlasts those.
+        layout = type(host), host.directed and host.transposed, system.weight_power
+        graph = cache.get(
+            ("device graph", device, dtype, layout), lambda: _copy_graph(host, parts, device, dtype)
+        )
+        self.directed, self.transposed = host.directed, host.transposed
+        self.num_rows, self.work_rows = count, host.work_rows
+        self.diagonal, self.q = column(host.diagonal), column(host.q)
+        self.absorption_prob = column(host.absorption_prob)
+        self.components = DeviceSegments(
+            graph.component, graph.component_members, column(host.components.mass)
+        )
+
+        scale, loops = column(parts.matrix.scale), parts.matrix.diagonal
+        self._matrix = DeviceMatrix(
+            graph.coarse, scale[:count], column(loops) if loops.size else None
+        )
+        self._fine = None if graph.fine is None else DeviceMatrix(graph.fine, scale[count:])
+        self._members, self._place = upload_rows(parts.members, device, dtype), graph.place
+        parts.of_row[system.detached], parts.of_x[system.detached] = 0.0, system.teleport
+        self._of_row = column(parts.of_row)
+        self._of_x = column(parts.of_x) if parts.of_x.any() else None
+
+    def _set_supervariables(self, panel: Tensor) -> None:
+        if self._fine is not None:
+            count = self.num_rows
+            torch.mul(self._fine.rows @ panel[:count], self._fine.scale, out=panel[count:])
+
+    def step(self, backend: TorchBackend, target: Tensor, terms: Terms) -> None:
+        self._set_supervariables(terms.current)
+        backend.step(self._matrix, target, terms)
+
+    def restrict_rhs(self, x: Tensor, panels: Iterates) -> None:
+        """Make the right-hand side for `x`, which is as wide and as precise as the panels."""
+        count, packed = self.num_rows, self._members @ x
+        rhs = panels.rhs[:count].copy_(packed[:count])
+        if self._fine is not None:
+            # With the coarse rows at zero, a product passes on the supervariables' values alone.
+            packed[:count].zero_()
+            rhs.addcmul_(self._matrix.rows @ packed, self._matrix.scale)
+
+    def back_substitute(self, solution: Tensor, means: Tensor | None, x: Tensor) -> Tensor:
+        """Return the result for `x`, from `solution + means`. This overwrites `solution`."""
+        if means is not None:
+            solution[: self.num_rows].add_(means.index_select(0, self.components.of_row))
+        self._set_supervariables(solution)
+        out = solution.index_select(0, self._place).mul_(self._of_row)
+        return out if self._of_x is None else out.addcmul_(x, self._of_x)

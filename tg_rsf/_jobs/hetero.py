@@ -19,20 +19,26 @@ from torch import Tensor
 from torch_geometric import EdgeIndex
 from torch_geometric.utils import coalesce
 
-from .._checks.edges import Edges, as_edges, check_ids, check_num_nodes, check_weights
-from .._checks.features import as_features
+from .._checks.edges import (
+    Edges,
+    as_edges,
+    check_ids,
+    check_num_nodes,
+    check_weights,
+    is_sparse_matrix,
+    matrix_entries,
+    refuse_weights_beside_matrix,
+)
 from .._checks.limits import MAX_MAGNITUDE
-from .._checks.matrices import is_sparse_matrix, matrix_entries, refuse_weights_beside_matrix
 from .._checks.options import check_reachable, check_real
 from .._checks.strength import check_alpha, check_q_values
-from .._checks.tensors import to_array
+from .._checks.tensors import as_features, to_array
 from .._graph import Graph, GraphLike
-from .._problem.reach import reached
+from .._problem.topology import reached
 from .._runtime.memory import require_memory
 from .._torch.convert import direction_shares, narrowed
-from .._torch.options import Options
+from .._torch.options import Options, Smoothing
 from .._torch.slot import GraphSlot
-from .._torch.smoothing import Smoothing
 from .smoothing import mask_weights, propagate, propagate_masked
 
 Relation = tuple[str, str, str]

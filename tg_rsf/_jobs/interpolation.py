@@ -12,15 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.features import as_features
 from .._checks.options import check_max_iter
+from .._checks.tensors import as_features
 from .._graph import GraphLike
 from .._problem.topology import Topology
 from .._runtime.docstrings import shares_arguments
-from .._torch.masks import as_entry_mask
-from .._torch.options import Options, check_options
-from .._torch.smoothing import Smoothing
-from .._torch.torchscript import not_scriptable
+from .._torch.convert import not_scriptable
+from .._torch.ops import as_entry_mask
+from .._torch.options import Options, Smoothing, check_options
 from .smoothing import propagate, refuse_batch, smooth
 
 

@@ -14,22 +14,20 @@ from torch import Tensor
 from torch_geometric.utils import scatter
 
 from .._checks.edges import Edges, as_edges
-from .._checks.features import as_features
-from .._checks.node_dim import check_implied_nodes, check_stated_nodes
+from .._checks.nodes import check_implied_nodes, check_stated_nodes
 from .._checks.options import check_max_iter, check_reachable
 from .._checks.strength import check_alpha
+from .._checks.tensors import as_features
 from .._estimates import Estimate
 from .._graph import Graph, GraphLike, refuse_learned_weights
 from .._problem.options import SolverOptions
 from .._runtime.docstrings import shares_arguments
 from .._solve.errors import standard_error
 from .._torch.call import Call, Tensors
-from .._torch.convert import as_matrix, direction_shares, like_features, narrowed
+from .._torch.convert import as_matrix, direction_shares, like_features, narrowed, not_scriptable
 from .._torch.ops import edges_for_shape, run_call
-from .._torch.options import Options, check_options
+from .._torch.options import Options, Smoothing, check_options, choose_smoothing
 from .._torch.slot import GraphSlot, build_graph
-from .._torch.smoothing import Smoothing, choose_smoothing
-from .._torch.torchscript import not_scriptable
 
 
 @not_scriptable

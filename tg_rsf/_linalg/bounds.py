@@ -1,11 +1,19 @@
 """From a residual to a bound on the error, and the size of the result to compare it with."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
-from .._runtime.arrays import Array, Panel
+from .._runtime.arrays import DOUBLE, Array, Panel, as_panel
+from .._runtime.caller import warn
+from .._runtime.executor import Executor
+from .backend import NumbaBackend
+from .factor import Factor, factorise, weigh_rows
+from .grounded import add_to_parents, along_paths, route
 from .krylov import Iteration
-from .numba_backend import NumbaBackend
-from .operator import LocalOperator
+from .multilevel import DifferenceOperator, ShiftedOperator, refine
+from .operators import Iterates, LinearOperator, LocalOperator
+from .setup import SLACK_OF_LENGTHS, Setup, too_hard_error
 
 
 class ErrorBounds:
@@ -84,3 +92,118 @@ class ResultSize:
         whole = spread + ((sums + means * self._scale_sums) ** 2 / self._sizes).sum(axis=0)
         # With uneven scales "less the mean" has two readings; honour the stricter.
         return np.sqrt(np.minimum(spread, square)), np.sqrt(whole)
+
+
+# Bounds on a hard system's error, which hold however the solution was found.
+
+_EPS = float(np.finfo(DOUBLE).eps)
+
+
+class Certificate(ABC):
+    """An operator and a factor to solve with, and a bound on the error after the output scale."""
+
+    operator: LinearOperator
+    factor: Factor
+
+    @abstractmethod
+    def bound(self, backend: NumbaBackend, solution: Panel, residual: Panel, spare: Panel) -> Array:
+        """Return a bound on the 2-norm of each lane's error. `spare` is overwritten."""
+
+
+class FlowCertificate(Certificate):
+    """Bounds the error on an undirected graph by a flow f that carries the residual to the ground.
+
+    The error's energy is at most Σ f² / w, by Thomson's principle. No entry of the error exceeds
+    Σ |f| / w, which holds whatever the scale of a node's weights.
+    """
+
+    def __init__(self, setup: Setup, transposed: bool, executor: Executor) -> None:
+        self._system = system = setup.grounded
+        self.operator = DifferenceOperator(setup.system, system)
+        self.factor = setup.factor(executor)
+        assert system.forest is not None
+        self._forest = order, parent, link = system.forest
+        scale = setup.system.scales(transposed)[1] * system.free
+        # The forest's inverse is above the system's, and its row sums bound its eigenvalues.
+        sums = scale.copy()
+        add_to_parents(order, parent, sums)
+        sums /= link
+        along_paths(order, parent, sums, False)
+        self._energy_to_error = float((scale * sums).max())
+        self._peak_to_error, self._direct = float(np.linalg.norm(scale)), None
+        if (ground := np.where(system.free, system.ground, 1.0)).min() > 1e-200:
+            # Sending each node's residual along its own edge to the ground is another such flow.
+            self._direct = system.diagonal * (system.diagonal / ground)
+            self._energy_to_error = min(self._energy_to_error, float((scale**2 / ground).max()))
+
+    def bound(self, backend: NumbaBackend, solution: Panel, residual: Panel, spare: Panel) -> Array:
+        backend.over_rows(weigh_rows, spare, residual, self._system.diagonal)
+        energy, peak = totals = np.zeros((2, backend.width))
+        route(*self._forest, spare, as_panel(totals))
+        if self._direct is not None:
+            energy = np.minimum(energy, backend.dot(residual, residual, self._direct))
+        return np.minimum(np.sqrt(energy) * self._energy_to_error**0.5, peak * self._peak_to_error)
+
+
+class WalkCertificate(Certificate):
+    """Bounds a node's error on a directed graph by its walk's length times the largest residual.
+
+    Rounding leaves a residual too, so walks that are too long for `tol` are cut short at random.
+    Those count as ending at the component's mean, and a warning counts the nodes that this moves.
+    """
+
+    def __init__(self, setup: Setup, transposed: bool, tol: float, executor: Executor) -> None:
+        system, scale = setup.grounded, setup.system.scales(transposed)[1]
+        self._free, self._limit = system.free.astype(float), setup.summary.product_limit
+        self.factor = setup.factor(executor)
+        # The transpose's rows do not sum to q, so they are no sums of differences.
+        by_differences = DifferenceOperator(setup.system, system)
+        self.operator = setup.operator(True) if transposed else by_differences
+        shift = min(4 * _EPS / tol, 1e-9)
+        lengths = self._walk_lengths(executor, 1e14)
+        # Where most walks are that long, the values are close together, and so is their rounding.
+        if lengths is None or np.sqrt(np.mean(lengths**2)) > 1 / shift > np.median(lengths):
+            self.operator = ShiftedOperator(self.operator, shift := max(shift, 1e-13))
+            leaky = system._replace(ground=system.ground + shift * system.diagonal)
+            self.factor = factorise(leaky, True, executor)
+            lengths = self._walk_lengths(executor, np.inf)
+            # The chance that a node's walk is cut short is `shift` times its length.
+            moved = np.inf if lengths is None else int((shift * lengths > max(tol, 1e-3)).sum())
+            if lengths is None or moved > lengths.size / 2:
+                raise too_hard_error()
+            warn(
+                f"Rounding cannot resolve {moved} nearly detached nodes: their walks take over "
+                f"{max(tol, 1e-3) / shift:.0e} steps to end, and they get values near the mean. "
+                "Raise the lightest weights there, smooth less strongly, or add known nodes.",
+                RuntimeWarning,
+            )
+        self._peak_to_error = float(np.linalg.norm(scale * lengths))
+
+    def _peak(self, backend: NumbaBackend, solution: Panel, residual: Panel, spare: Panel) -> Array:
+        """Return the largest residual at a free node, plus what rounding may hide of it."""
+        backend.over_rows(weigh_rows, spare, residual, self._free)
+        values = solution["lanes"]
+        size = backend.largest(solution) if self.operator.transposed else np.ptp(values, axis=0)
+        return backend.largest(spare) + _EPS * size
+
+    def _walk_lengths(self, executor: Executor, most: float) -> Array | None:
+        """Return upper bounds on the walks' lengths, or `None` if one may exceed `most`."""
+        backend = NumbaBackend(self._free.size, DOUBLE, 1, executor)
+        panels, peak = Iterates(*backend.allocate(3)), np.ones(1)
+        panels.rhs["lanes"][:, 0], panels.first["lanes"] = self._free, 0.0
+        # The factors understate every walk, so a walk that they find too long really is.
+        self.factor.solve(backend, panels.second, panels.rhs, self.operator.transposed)
+        if not backend.largest(panels.second)[0] < most:
+            return None
+
+        def judge(residual: Panel, spare: Panel) -> tuple[Array, Array]:
+            peak[:] = self._peak(backend, panels.first, residual, spare)
+            return peak, np.full(1, SLACK_OF_LENGTHS)
+
+        refine(self.operator, backend, self.factor, panels, judge, 1e-3, self._limit)
+        return (
+            panels.first["lanes"][:, 0] / (1.0 - peak[0]) if peak[0] <= SLACK_OF_LENGTHS else None
+        )
+
+    def bound(self, backend: NumbaBackend, solution: Panel, residual: Panel, spare: Panel) -> Array:
+        return self._peak(backend, solution, residual, spare) * self._peak_to_error

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime import tuning
 from .._runtime.arrays import Array, Panel
 from .backend import Backend, Vector
-from .operator import Iterates, LinearOperator
-from .polynomial import plain_steps
-from .preconditioner import Preconditioner
+from .operators import Iterates, LinearOperator
+from .polynomial import Preconditioner, plain_steps
+
+# BiCGSTAB's rounds double in length from this, and Jacobi's turns between them stop growing here.
+FIRST_BICGSTAB_ROUND, LONGEST_JACOBI_ROUND = 64, 2048
+# A residual that has grown by this factor will not come back accurately.
+DIVERGED = 1e8
 
 _IDENTITY = Preconditioner()
 
@@ -99,12 +102,12 @@ def _bicgstab(
     start = peak = backend.largest(residual)
     active = np.ones(backend.width, bool)
     for products in range(0, limit, 2):
-        active &= (peak > goal) & (peak < tuning.DIVERGED * start) & (rho != 0)
+        active &= (peak > goal) & (peak < DIVERGED * start) & (rho != 0)
         if not active.any():
             return products
         operator.apply(backend, product, direction)
         alpha = ratio(rho, backend.dot(shadow, product, weight), active)
-        active &= np.abs(alpha) < tuning.DIVERGED**2
+        active &= np.abs(alpha) < DIVERGED**2
         alpha = alpha * active
         backend.axpby(correction, 1.0, correction, alpha, direction)
         backend.axpby(residual, 1.0, residual, -alpha, product)
@@ -133,7 +136,7 @@ def reduce_residual(
     gains nothing Jacobi's steps take a turn, as they cannot fail.
     """
     rhs, solution, residual, spare = panels.rhs, panels.solution, panels.residual, panels.shadow
-    span, rounding, used = tuning.FIRST_BICGSTAB_ROUND, 2 * np.finfo(backend.dtype).eps, 0
+    span, rounding, used = FIRST_BICGSTAB_ROUND, 2 * np.finfo(backend.dtype).eps, 0
     while True:
         operator.residual(backend, residual, solution, rhs)
         peak, used = backend.largest(residual), used + 1
@@ -151,7 +154,7 @@ def reduce_residual(
         better = backend.largest(residual) < peak
         backend.axpby(solution, 1.0, solution, better, panels.correction)
         if (open_lanes & ~better).any() and used + 1 < limit:
-            steps = plain_steps(min(4 * span, tuning.LONGEST_JACOBI_ROUND, limit - used - 1))
+            steps = plain_steps(min(4 * span, LONGEST_JACOBI_ROUND, limit - used - 1))
             result, _ = steps.improve(operator, backend, Iterates(rhs, solution, spare), solution)
             backend.copy(solution, result)
             used += steps.num_products

@@ -1,13 +1,67 @@
 """Relaxation by a polynomial in the operator."""
 
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._runtime.arrays import Panel
-from .backend import Terms
-from .operator import Iterates, LinearOperator
-from .preconditioner import Relaxation
+from .backend import Backend, Terms
+from .operators import Iterates, LinearOperator
+
+
+class StepFit(NamedTuple):
+    """The steps are `constant - per_log * ln(s)` over s or √s, for the lowest eigenvalue s."""
+
+    constant: float
+    per_log: float
+
+
+# A walk that survives this many steps is held by a stiff region, and not just by a lone hub.
+STEPS_IN_A_REGION = 8
+
+
+# The contracts of fixed linear maps that are close to an operator's inverse.
+
+
+class Preconditioner:
+    """What a Krylov solver applies to each residual.
+
+    This one is the identity. That amounts to Jacobi's preconditioner, because every operator is
+    already divided by its diagonal.
+    """
+
+    def solve(self, backend: Any, target: Panel, rhs: Panel, transposed: bool = False) -> Panel:
+        """Return an approximate solution for `rhs`, which is in `target` or is `rhs` itself."""
+        return rhs
+
+
+class Relaxation(ABC):
+    """The steps that the estimator takes on one side of the forests.
+
+    They form a linear map B that does not depend on the forests, and so bias no estimate. On the
+    transposed operator they must give the transposed map.
+    """
+
+    @property
+    @abstractmethod
+    def num_products(self) -> int:
+        """The cost, in products with the operator."""
+
+    @abstractmethod
+    def damping(self, lowest: float) -> float:
+        """Return about what share they leave of a slow error, given the lowest eigenvalue."""
+
+    @abstractmethod
+    def improve(
+        self, operator: LinearOperator, backend: Any, panels: Iterates, solution: Panel | None
+    ) -> tuple[Panel, float]:
+        """Work out z + B (b - A z), where z is the `solution`, one of `panels`, or else zero.
+
+        The result is the returned panel times the returned factor, which is 1 unless z is zero.
+        """
+
 
 # The exponents of the Jacobi polynomials' weight, at the low and the high end of the spectrum.
 # A forest's noise grows with the roughness of what it averages, so the smooth end matters less
@@ -24,6 +78,14 @@ class Polynomial(Relaxation):
     @property
     def num_products(self) -> int:
         return len(self.coefficients)
+
+    def damping(self, lowest: float) -> float:
+        error = previous = 1.0
+        for rate, momentum in self.coefficients:
+            change = momentum * (error - previous) - rate * lowest * error
+            previous = error
+            error += change
+        return abs(error)
 
     def improve(
         self, operator: LinearOperator, backend: Any, panels: Iterates, solution: Panel | None
@@ -64,3 +126,23 @@ def accelerated_steps(count: int, lowest: float, highest: float) -> Polynomial:
         ratio = 1 / (slope * centre + offset * radius - lag)
         coefficients.append((slope * ratio, lag * ratio))
     return Polynomial(tuple(coefficients))
+
+
+# A short run of Jacobi's iteration that measures a system, on any backend.
+
+
+def with_stiffest_region(
+    typical: float, longest: float, operator: LinearOperator, backend: Backend, ones: Iterates
+) -> float:
+    """Lower a `typical` chance that a walk ends to the least over a few steps from any node.
+
+    A lone hub costs a walk one step, but a cluster of heavy edges holds it, however small it is.
+    `longest` is the largest length as judged from two steps.
+    """
+    if typical * longest < 2:
+        return typical
+    count = STEPS_IN_A_REGION
+    backend.axpby(ones.rhs, 0.0, ones.first, 0.0, ones.first)
+    left, _ = plain_steps(count).improve(operator, backend, ones, ones.first)
+    survival = max(float(backend.largest(left).max()), 1e-300)
+    return min(typical, max(-math.expm1(math.log(survival) / count), 1.0 / longest))

@@ -11,26 +11,57 @@ from itertools import count, islice
 
 import numpy as np
 
-from .._runtime import tuning
-from .._runtime.arrays import Array, DType, Panel
+from .._runtime.arrays import Array, Csr, DType, Panel, new_panels, u64
 from .._runtime.executor import Executor
-from .._runtime.panels import new_panels
-from .kernels.overrelax import sweep
-from .numba_backend import NumbaBackend, misses_the_cache
-from .operator import Iterates, LinearOperator, LocalOperator
-from .preconditioner import Relaxation
-from .probes import SIGN_LANES
+from .._runtime.jit import kernel
+from .._runtime.lanes import load, muladd, prefetch, store
+from .backend import _AHEAD, _ONE, NumbaBackend, _row_sum, misses_the_cache
+from .operators import Iterates, LinearOperator, LocalOperator
+from .polynomial import Relaxation, StepFit
+
+# The sweeps after the forests on an undirected graph, which `benchmarks/fit_steps.py` fits again.
+SWEEPS = StepFit(1.6, 0.1)
+# Fewer sweeps would leave the jumps between the trees.
+LEAST_SWEEPS = 3
+# The relaxation factor is 2 / (1 + `SOR_GAP` √s). Young's best for a mesh is √2 in its place, and
+# graphs with triangles do better a little below that.
+SOR_GAP = 1.25
+# Once sweeps pass over this many nodes and entries in all, a probe looks whether the graph is an
+# expander. That needs fewer of them, and about this share of the over-relaxation.
+WORK_WORTH_A_PROBE, OVERRELAXATION_OF_EXPANDERS = 2_000_000, 0.55
+# The probe gives up once it lags by this factor behind the pace that would reach its goal, which
+# an expander does within this many sweeps.
+MOST_LAG_OF_A_PROBE, MOST_SWEEPS_FOR_EXPANDERS = 4, 24
+# Directed graphs bear little over-relaxation, and some bear none.
+DIRECTED_OMEGAS = (1.15, 1.0)
+# Along a path in the order of the rows it grows without limit, so a first sweep is held to this.
+MOST_OVERSHOOT = 2.0
+
+# A probe follows this many errors at once.
+_SIGN_LANES = 4
+# On an undirected graph, the planned sweeps damp the forests' noise as a polynomial would that
+# leaves this times √s of the lowest eigenvalue s. It was measured on meshes with triangles.
+_DAMPING_OVER_ROOT = 0.1
 
 
 @dataclass(frozen=True)
 class Sweeps(Relaxation):
-    """A sweep for each relaxation factor in `omegas`. The transpose runs it all backwards."""
+    """A sweep for each relaxation factor in `omegas`. The transpose runs it all backwards.
+
+    `measured_damping` is the share of the slowest error that they left in a probe, if one tells.
+    """
 
     omegas: tuple[float, ...]
+    measured_damping: float | None = None
 
     @property
     def num_products(self) -> int:
         return len(self.omegas)
+
+    def damping(self, lowest: float) -> float:
+        if self.measured_damping is not None:
+            return self.measured_damping
+        return _DAMPING_OVER_ROOT * math.sqrt(lowest)
 
     def improve(
         self,
@@ -80,10 +111,10 @@ def _ending_plainly(omega: float, number: int) -> Sweeps:
 
 def sweeps_for_any_graph(lambda_min: float, factor: float = 1.0) -> Sweeps:
     """Return `factor` times the sweeps that leave an error near 1% on the hardest graphs."""
-    fit, root = tuning.SWEEPS, math.sqrt(lambda_min)
+    fit, root = SWEEPS, math.sqrt(lambda_min)
     number = math.ceil(factor * (fit.constant - fit.per_log * math.log(lambda_min)) / root)
-    omega = max(2 / (1 + tuning.SOR_GAP * root), 1.0)
-    return _ending_plainly(omega, max(number, tuning.LEAST_SWEEPS))
+    omega = max(2 / (1 + SOR_GAP * root), 1.0)
+    return _ending_plainly(omega, max(number, LEAST_SWEEPS))
 
 
 def sweeps_for_an_expander(
@@ -93,12 +124,12 @@ def sweeps_for_an_expander(
 
     That is so where nothing is slow but the components' means, which the estimator takes out.
     """
-    omega = 1 + tuning.OVERRELAXATION_OF_EXPANDERS * (usual.omegas[0] - 1)
-    most = min(usual.num_products - 1, tuning.MOST_SWEEPS_FOR_EXPANDERS)
+    omega = 1 + OVERRELAXATION_OF_EXPANDERS * (usual.omegas[0] - 1)
+    most = min(usual.num_products - 1, MOST_SWEEPS_FOR_EXPANDERS)
     for number, peaks in enumerate(islice(_decay(operator, dtype, omega, executor), most), 1):
         if peaks.max() <= goal:
-            return _ending_plainly(omega, max(number, tuning.LEAST_SWEEPS))
-        if peaks.max() > tuning.MOST_LAG_OF_A_PROBE * goal ** (number / most):
+            return _ending_plainly(omega, max(number, LEAST_SWEEPS))
+        if peaks.max() > MOST_LAG_OF_A_PROBE * goal ** (number / most):
             break
     return usual
 
@@ -111,13 +142,13 @@ def directed_sweeps(
     The first side may meet the slowest error, a constant, and the second meets the forests' noise.
     Over-relaxation can diverge on a directed graph, so it is given up once an error grows.
     """
-    for omega in tuning.DIRECTED_OMEGAS:
-        last = np.full(SIGN_LANES, tuning.MOST_OVERSHOOT)
+    for omega in DIRECTED_OMEGAS:
+        last = np.full(_SIGN_LANES, MOST_OVERSHOOT)
         for number, peaks in enumerate(islice(_decay(operator, dtype, omega, executor), most), 1):
             if omega > 1 and (peaks > last).any():
                 break
-            if peaks.max() * peaks[1:].max() <= goal and number >= tuning.LEAST_SWEEPS:
-                return Sweeps((omega,) * number)
+            if peaks.max() * peaks[1:].max() <= goal and number >= LEAST_SWEEPS:
+                return Sweeps((omega,) * number, float(peaks.max()))
             last = peaks
     return None
 
@@ -131,8 +162,8 @@ def _decay(
     the first lane starts as a constant, and on an undirected one the components' means are ignored.
     """
     size = operator.num_rows
-    backend = NumbaBackend(size, dtype, SIGN_LANES, executor.serial())
-    rhs, error = new_panels([size, operator.work_rows], dtype, SIGN_LANES)
+    backend = NumbaBackend(size, dtype, _SIGN_LANES, executor.serial())
+    rhs, error = new_panels([size, operator.work_rows], dtype, _SIGN_LANES)
     signs = error["lanes"][:size]
     signs[:] = 2 * np.random.default_rng(0).integers(2, size=signs.shape, dtype=np.int8) - 1
     rhs["lanes"] = 0.0
@@ -149,3 +180,40 @@ def _decay(
         means = operator.solution_means(backend, centred)
         backend.add_segments(centred, -1.0, ones, operator.components, means)
         yield backend.largest(centred)
+
+
+# One sweep of successive over-relaxation, in place.
+
+
+@kernel
+def sweep(
+    matrix: Csr,
+    far: bool,
+    scale: Array,
+    diagonal: Array,
+    solution: Panel,
+    rhs: Panel,
+    omega: float,
+    backwards: bool,
+    start: int,
+    stop: int,
+) -> None:
+    """Move each row in turn `omega` times the way to the value that solves its equation.
+
+    The matrix is that of `steps.step`. Rows beyond `rhs` have no right-hand side and no `diagonal`.
+    If `omega` is 1, a row that no other reads before its turn may hold anything.
+    """
+    indptr, indices, _ = matrix
+    for turn in range(stop - start):
+        i = u64(stop - 1 - turn if backwards else start + turn)
+        first, last = u64(indptr[i]), u64(indptr[i + _ONE])
+        if far and backwards and first >= _AHEAD:
+            for e in range(first - _AHEAD, last - _AHEAD):
+                prefetch(solution, indices[e])
+        total = _row_sum(matrix, solution, far and not backwards, first, last)
+        if i < u64(rhs.size):
+            rate = omega / (1.0 - diagonal[i]) if diagonal.size else omega
+            total = muladd(total, scale[i] * rate, load(rhs[i]) * rate)
+        else:
+            total = total * (scale[i] * omega)
+        store(solution[i], total if omega == 1 else muladd(load(solution[i]), 1.0 - omega, total))

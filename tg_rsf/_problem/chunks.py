@@ -10,15 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime import tuning
 from .._runtime.arrays import Array, Csr
 from .._runtime.executor import Executor
 from .._runtime.files import ScratchFile, require_disk, scratch_array
+from .._runtime.jit import kernel
 from .._runtime.memory import Budget
 from . import csr
-from .kernels import files as kernels
 from .topology import Topology, from_rows
 
+# A topology holds this many bytes for each node. Like those below, it is a peak, rounded up.
+GRAPH_BYTES_PER_NODE = 32
+# Building one takes this much more.
+_BUILD_BYTES_PER_NODE = 96
+# An entry takes this much while its bucket is sorted and merged with the transpose.
+_BUCKET_BYTES_PER_ENTRY = 48
+# Ctrl-C is heard after this many edges.
 _EDGES_AT_ONCE = 1 << 20
 # Buckets of this many entries fit in the memory that every budget sets aside.
 _LEAST_BUCKET = 1 << 16
@@ -42,7 +48,8 @@ class EdgeFiles:
     """Edges on disk, in the order that they came in."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.num_edges = folder, 0
+        self.folder = folder
+        self.num_edges = 0
         self._files = [ScratchFile(folder, dtype) for dtype in (np.uint32, np.uint32, np.float64)]
 
     def append(self, source: Array, target: Array, weights: Array) -> None:
@@ -60,7 +67,8 @@ class _RowFiles:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._ends, self._indices = ScratchFile(folder, np.int64), ScratchFile(folder, np.uint32)
+        self._ends = ScratchFile(folder, np.int64)
+        self._indices = ScratchFile(folder, np.uint32)
         self._weights = ScratchFile(folder, np.float64)
 
     def append(self, block: Csr) -> None:
@@ -75,7 +83,8 @@ class _RowFiles:
     def mapped(self) -> Csr:
         offset_type = csr.offset_type(self._indices.size)
         indptr = scratch_array(self._folder, self._ends.size + 1, offset_type)
-        indptr[0], indptr[1:] = 0, self._ends.mapped()
+        indptr[0] = 0
+        indptr[1:] = self._ends.mapped()
         return Csr(indptr, self._indices.mapped(), self._weights.mapped())
 
 
@@ -100,23 +109,58 @@ class _Buckets(NamedTuple):
         return csr.from_entries(*self.entries.part(self.starts[k], self.starts[k + 1]), shape)
 
 
+@kernel
+def _count_entries(rows: Array, counts: Array) -> None:
+    for row in rows:
+        counts[row] += 1
+
+
+@kernel
+def _distribute(entries: Entries, first_rows: Array, ends: Array, out: Entries) -> None:
+    """Append each entry to the bucket of its row, in which rows count from the bucket's first."""
+    rows, columns, weights = entries
+    out_rows, out_columns, out_weights = out
+    for e in range(rows.size):
+        # This is a binary search without branches, as the processor could not predict them.
+        bucket, span = 0, ends.size
+        while span > 1:
+            half = span >> 1
+            bucket += half * (first_rows[bucket + half] <= rows[e])
+            span -= half
+        place = ends[bucket]
+        ends[bucket] += 1
+        out_rows[place] = rows[e] - first_rows[bucket]
+        out_columns[place] = columns[e]
+        if weights.size:
+            out_weights[place] = weights[e]
+
+
+def require_memory_to_build(num_nodes: int, budget: Budget) -> None:
+    """Refuse a budget before any edge is read, and name one that has room for any hub's bucket."""
+    with_a_hub = _SORTING_BYTES_PER_NODE + 2 * _BUCKET_BYTES_PER_ENTRY
+    if _BUILD_BYTES_PER_NODE * num_nodes > budget.left:
+        raise budget.refusal(with_a_hub * num_nodes)
+
+
 def _entries_before(rows: Array, num_nodes: int, executor: Executor) -> Array:
     """Return the number of entries before each row, and before the end."""
     counts = np.zeros(num_nodes + 1, np.int64)
     for first in range(0, rows.size, _EDGES_AT_ONCE):
         executor.check()
-        kernels.count_entries(rows[first : first + _EDGES_AT_ONCE], counts[1:])
+        _count_entries(rows[first : first + _EDGES_AT_ONCE], counts[1:])
     return np.cumsum(counts, out=counts)
 
 
 def _cut_rows(cost_before: Array, budget: Budget) -> Array:
     """Return the first row of each bucket, and the end. A row or an entry has a cost of one."""
-    num_nodes, cuts = cost_before.size - 1, [0]
+    num_nodes = cost_before.size - 1
     budget = budget.less(_SORTING_BYTES_PER_NODE * num_nodes)
-    budget.require(int(np.diff(cost_before).max(initial=0)) * tuning.BUCKET_BYTES_PER_ENTRY)
-    room = max(budget.left // tuning.BUCKET_BYTES_PER_ENTRY, _LEAST_BUCKET)
+    longest_row = int(np.diff(cost_before).max(initial=0))
+    budget.require((longest_row - _LEAST_BUCKET) * _BUCKET_BYTES_PER_ENTRY)
+    room = max(budget.left // _BUCKET_BYTES_PER_ENTRY, _LEAST_BUCKET)
     # Each bucket takes a pass over all the nodes. Past that size, a smaller one suits the caches.
     most = min(room, max(2 * num_nodes, _EDGES_AT_ONCE))
+    cuts = [0]
     while cuts[-1] < num_nodes:
         end = int(np.searchsorted(cost_before, cost_before[cuts[-1]] + most, "right")) - 1
         cuts.append(max(end, cuts[-1] + 1))
@@ -130,20 +174,21 @@ def _deal(
     given = edges.take()
     sides = given, given.transposed()
     # At the peak, the disk holds both sets of buckets and the matrix that is made from them.
-    needed = 3 * sum(array.nbytes for array in given) + 2 * tuning.GRAPH_BYTES_PER_NODE * num_nodes
+    needed = 3 * sum(array.nbytes for array in given) + 2 * GRAPH_BYTES_PER_NODE * num_nodes
     require_disk(edges.folder, needed, "Sorting the edges", "Free some space there.")
     before = [_entries_before(side.rows, num_nodes, executor) for side in sides]
     cost_before = np.arange(num_nodes + 1, dtype=np.int64)
     for counts in before:
         cost_before += counts
-    first_rows, buckets = _cut_rows(cost_before, budget), []
+    first_rows = _cut_rows(cost_before, budget)
+    buckets = []
     for side, counts in zip(sides, before, strict=True):
         out = Entries(*(scratch_array(edges.folder, array.size, array.dtype) for array in side))
         ends = counts[first_rows[:-1]]
         for first in range(0, edges.num_edges, _EDGES_AT_ONCE):
             executor.check()
             piece = side.part(first, first + _EDGES_AT_ONCE)
-            kernels.distribute(piece[:], first_rows, ends, out[:])
+            _distribute(piece, first_rows, ends, out)
         buckets.append(_Buckets(out, first_rows, counts[first_rows]))
         executor.progress.advance(edges.num_edges // 2)
     return buckets[0], buckets[1]
@@ -176,10 +221,11 @@ def from_edge_files(
     """Return what `from_edges` does, with all that is as long as the edges in scratch files."""
     # Dealing takes about a fifth of the time, sorting two fifths, and ordering the nodes the rest.
     executor.progress.total = 5 * edges.num_edges
-    empty, asymmetry = partial(scratch_array, edges.folder), csr.Asymmetry(0, 0, 0, 0)
+    empty = partial(scratch_array, edges.folder)
     loops, degree = empty(num_nodes, np.float64), empty(num_nodes, np.float64)
     out = _Rows(_RowFiles(edges.folder), _RowFiles(edges.folder), loops, degree)
     ours, mirrored = _deal(edges, num_nodes, budget, executor)
+    asymmetry = csr.Asymmetry(0, 0, 0, 0)
     for k, num_entries in enumerate(np.diff(ours.starts).tolist()):
         executor.check()
         found = _sort_bucket(ours, mirrored, k, directed, rtol, out)

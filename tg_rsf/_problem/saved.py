@@ -1,108 +1,190 @@
 """A topology as a folder of `.npy` files. Every later release must read this format.
 
-`graph.json` holds the format's version, the topology's few numbers, the CRC-32 of each array's
-file, and one of all that. A file's name includes its CRC. So the files of a new graph can lie
-beside those of an older one, and replacing `graph.json` switches between them in one step.
+The manifest, `graph.json`, holds the format's version, the topology's few numbers, the CRC-32 of
+each array's file, and one of all that. A file's name includes its CRC. So the files of a new graph
+can lie beside those of an older one, and replacing the manifest switches between them in one step.
+
+Writers take turns at that switch, under the folder's lock. Readers take no lock, so that a folder
+may be read-only: one that misses a file reads the manifest again. Before a writer moves anything,
+it lists in its draft the files that may be left over. Only files on such a list are ever deleted.
 """
 
+import filecmp
 import json
 import re
 import zlib
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from .._runtime.arrays import Array, Csr
+from .._runtime.arrays import Array, Csr, i64, u64
 from .._runtime.files import (
-    DRAFT,
-    delete_abandoned_drafts,
+    LOCK,
+    as_if_writable,
+    check_writable,
+    copy_permissions,
+    delete_draft,
+    discard_dead_drafts,
     draft_of,
-    map_for_kernels,
+    drafts_of,
+    explaining_full_disk,
+    locked,
+    patiently,
     require_disk,
     sync,
 )
+from .._runtime.hashing import NODE_STRIDE, scramble
+from .._runtime.jit import kernel
 from . import csr
-from .kernels.files import check_rows
 from .topology import Origin, Topology
 
-_FORMAT, _VERSION, _MANIFEST = "tg_rsf.Graph", 1, "graph.json"
+Manifest = dict[str, Any]
+
+_FORMAT = "tg_rsf.Graph"
+_VERSION = 1
+_MANIFEST = "graph.json"
 _ARRAYS = "indptr", "indices", "weights", "order", "loops", "degree", "component"
-_ARRAY_FILE = re.compile(rf"({'|'.join(_ARRAYS)})-[0-9a-f]{{8}}\.npy")
-# Files and rows are checked in pieces of these sizes, between which Ctrl-C is heard.
+_ARRAY_FILE = re.compile(rf"(?:{'|'.join(_ARRAYS)})-[0-9a-f]{{8}}\.npy")
+# In a draft, this is the folder of the new graph, and this the list of what may be left over.
+_NEW_GRAPH, _LEFTOVERS = "graph", "leftovers.txt"
+# Files and rows are handled in pieces of these sizes, between which Ctrl-C is heard.
 _BYTES_AT_ONCE, _ROWS_AT_ONCE = 1 << 20, 1 << 18
+# A switch takes moments, unless it has to compare large files that both graphs have.
+_SECONDS_FOR_A_SWITCH = 3600
+# An attempt fails only if a switch falls within the moment that it takes to open the files.
+_ATTEMPTS_TO_OPEN = 100
 
 
-def _file_checksum(file: Path) -> str:
+class GraphReplacedError(ValueError):
+    """The folder holds another graph than it did."""
+
+
+# --- The manifest -------------------------------------------------------------------------------
+
+
+def _file_checksum(file: IO[bytes]) -> str:
+    file.seek(0)
     crc = 0
-    with file.open("rb") as opened:
-        while piece := opened.read(_BYTES_AT_ONCE):
-            crc = zlib.crc32(piece, crc)
+    while piece := file.read(_BYTES_AT_ONCE):
+        crc = zlib.crc32(piece, crc)
     return f"{crc:08x}"
 
 
-def _manifest_checksum(manifest: dict[str, Any]) -> str:
+def _manifest_checksum(manifest: Manifest) -> str:
     rest = {key: value for key, value in manifest.items() if key != "checksum"}
     return f"{zlib.crc32(json.dumps(rest, sort_keys=True).encode()):08x}"
 
 
-def _files(manifest: dict[str, Any]) -> list[str]:
+def _files(manifest: Manifest) -> list[str]:
     return [f"{name}-{manifest['arrays'][name]}.npy" for name in _ARRAYS]
 
 
-def check_destination(folder: Path) -> None:
-    """Refuse a place where a graph would replace anything but a graph."""
-    if folder.is_dir():
-        # A kill may have left these in a folder that was empty.
-        names = [file.name for file in folder.iterdir()]
-        if all(_ARRAY_FILE.fullmatch(name) or DRAFT.fullmatch(name) for name in names):
-            return
-        with suppress(OSError):
-            if _FORMAT.encode() in (folder / _MANIFEST).read_bytes():
-                return
-    if folder.exists():
-        raise FileExistsError(
-            f"'path' is '{folder}', which exists and is not a saved graph. Pass a new folder."
+def _damaged(folder: Path, cause: str) -> ValueError:
+    return ValueError(
+        f"The saved graph '{folder}' is damaged: {cause}. Copy it again, or delete the folder and "
+        "save the graph anew."
+    )
+
+
+def _read_manifest(folder: Path) -> Manifest:
+    try:
+        manifest = json.loads(patiently((folder / _MANIFEST).read_bytes))
+        is_ours = manifest["format"] == _FORMAT
+        is_later = is_ours and manifest["version"] > _VERSION
+        is_valid = is_ours and not is_later and all(map(_ARRAY_FILE.fullmatch, _files(manifest)))
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        raise FileNotFoundError(
+            f"There is no saved graph at '{folder}', as it has no '{_MANIFEST}'. Pass the folder "
+            "that Graph.save or Graph.from_chunks wrote. To make one from a .npy file of edges, "
+            "pass [numpy.load(file, mmap_mode='r')] to Graph.from_chunks."
+        ) from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damaged(folder, f"'{_MANIFEST}' is cut short or altered") from error
+    if is_later:
+        raise ValueError(
+            f"The saved graph '{folder}' has format version {manifest['version']}, and this "
+            f"release reads up to {_VERSION}. Upgrade tg_rsf."
         )
+    if not is_valid or manifest.get("checksum") != _manifest_checksum(manifest):
+        raise _damaged(folder, f"'{_MANIFEST}' was altered")
+    return manifest
+
+
+def _present_files(folder: Path) -> list[str]:
+    """Return the arrays' files of the graph that the folder now holds, if it holds one."""
+    try:
+        return _files(_read_manifest(folder))
+    except FileNotFoundError:
+        return []
+
+
+# --- Saving -------------------------------------------------------------------------------------
+
+
+def check_destination(folder: Path) -> None:
+    """Refuse a place where a graph would replace anything but a graph, or one that is read-only."""
+    if not folder.exists() or (folder.is_dir() and _holds_only_drafts(folder)):
+        return
+    try:
+        files = _files(_read_manifest(folder))
+    except (FileNotFoundError, ValueError) as error:
+        raise FileExistsError(
+            f"'path' is '{folder}', which exists and is not a saved graph that this release can "
+            "read. Pass a new folder, or delete that one yourself."
+        ) from error
+    for name in _MANIFEST, *files:
+        # Another writer may have switched to its graph just now.
+        with suppress(FileNotFoundError):
+            check_writable(folder / name, "path")
+
+
+def _holds_only_drafts(folder: Path) -> bool:
+    """Whether the folder is empty, but for what other writers, alive or dead, have put there."""
+    names = {file.name for file in folder.iterdir()} - {LOCK}
+    for draft in drafts_of(folder / _NEW_GRAPH):
+        names -= {draft.name, *_leftovers(draft)}
+    return not names
 
 
 def save(topology: Topology, folder: Path) -> str:
     """Write the folder, and return its checksum. On any failure, an older graph there survives."""
     check_destination(folder)
-    rest = topology.order, topology.loops, topology.degree, topology.component
-    arrays = dict(zip(_ARRAYS, (*topology.matrix, *rest), strict=True))
-    exists = folder.exists()
+    is_new = not folder.exists()
     # An existing folder may be a disk of its own, and a file cannot be renamed across disks.
-    place = folder / "graph" if exists else folder
-    delete_abandoned_drafts(place)
+    place = folder if is_new else folder / _NEW_GRAPH
+    discard = partial(_discard, folder)
+    discard_dead_drafts(folder, discard)
+    discard_dead_drafts(folder / _NEW_GRAPH, discard)
     way_out = "Free some space, or pass another 'path'."
     require_disk(place.parent, topology.nbytes, "The graph", way_out)
-    with draft_of(place) as draft:
-        draft.mkdir()
-        manifest = _write(topology, arrays, draft)
-        files = _files(manifest)
-        if not exists:
-            draft.rename(folder)
+    with explaining_full_disk(folder, "The graph", way_out), draft_of(place, discard) as draft:
+        manifest = _write(topology, draft / _NEW_GRAPH)
+        if not is_new:
+            with locked(folder, _SECONDS_FOR_A_SWITCH):
+                _switch(folder, draft, _files(manifest))
             return manifest["checksum"]
-        for name in *files, _MANIFEST:
-            (draft / name).replace(folder / name)
-    for file in folder.iterdir():
-        if _ARRAY_FILE.fullmatch(file.name) and file.name not in files:
-            # Windows keeps a file that is still mapped. The next save deletes it.
-            with suppress(OSError):
-                file.unlink()
-    return manifest["checksum"]
+        try:
+            patiently(lambda: (draft / _NEW_GRAPH).rename(folder))
+            return manifest["checksum"]
+        except OSError:
+            if not folder.exists():
+                raise
+    # Another writer made the folder meanwhile.
+    return save(topology, folder)
 
 
-def _write(topology: Topology, arrays: dict[str, Array], folder: Path) -> dict[str, Any]:
+def _write(topology: Topology, folder: Path) -> Manifest:
+    folder.mkdir()
+    arrays = *topology.matrix, topology.order, topology.loops, topology.degree, topology.component
     checksums = {}
-    for name, array in arrays.items():
+    for name, array in zip(_ARRAYS, arrays, strict=True):
         file = folder / f"{name}.npy"
-        np.save(file, array)
+        checksums[name] = _write_array(np.ascontiguousarray(array), file)
         sync(file)
-        checksums[name] = _file_checksum(file)
         file.rename(folder / f"{name}-{checksums[name]}.npy")
     manifest = {
         "format": _FORMAT,
@@ -118,46 +200,81 @@ def _write(topology: Topology, arrays: dict[str, Array], folder: Path) -> dict[s
     return manifest
 
 
-def _damaged(folder: Path, cause: str) -> ValueError:
-    return ValueError(
-        f"The saved graph '{folder}' is damaged: {cause}. Copy it again, or build and save it anew."
-    )
+def _write_array(array: Array, path: Path) -> str:
+    """Write a `.npy` file, and return its checksum. `np.save` would hide why a write failed."""
+    with path.open("w+b") as file:
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+        octets = array.view(np.uint8)
+        for first in range(0, octets.size, _BYTES_AT_ONCE):
+            file.write(octets[first : first + _BYTES_AT_ONCE].data)
+        return _file_checksum(file)
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
-    if not (folder / _MANIFEST).is_file():
-        raise FileNotFoundError(
-            f"There is no saved graph at '{folder}', as it has no '{_MANIFEST}'. Pass the folder "
-            "that Graph.save or Graph.from_chunks wrote. To make one from a .npy file of edges, "
-            "pass [numpy.load(file, mmap_mode='r')] to Graph.from_chunks."
-        )
+def _switch(folder: Path, draft: Path, files: list[str]) -> None:
+    """Move the draft's graph into the folder, whose lock the caller holds."""
+    check_destination(folder)
+    source = draft / _NEW_GRAPH
+    older = _present_files(folder)
+    # A file that both graphs have stays where it is, since Windows cannot replace it while mapped.
+    moving = [name for name in files if not _are_equal(source / name, folder / name)]
+    for name in moving:
+        if name not in older and (folder / name).exists():
+            raise FileExistsError(
+                f"'path' holds '{name}', which is not part of the graph there, and the new graph "
+                "needs that name. Move the file away, or pass another folder."
+            )
+    (draft / _LEFTOVERS).write_text("\n".join([*older, *moving]))
+    sync(draft / _LEFTOVERS)
+    for before, after in zip([_MANIFEST, *older], [_MANIFEST, *files], strict=False):
+        copy_permissions(folder / before, source / after)
+    for name in *moving, _MANIFEST:
+        patiently(partial((source / name).replace, folder / name))
+
+
+def _are_equal(ours: Path, other: Path) -> bool:
+    return other.is_file() and filecmp.cmp(ours, other, shallow=False)
+
+
+def _leftovers(draft: Path) -> list[str]:
+    """Return the files of either graph that the draft's switch may have left in the folder."""
     try:
-        manifest = json.loads((folder / _MANIFEST).read_bytes())
-        is_later = manifest["format"] == _FORMAT and manifest["version"] > _VERSION
-    except (ValueError, KeyError, TypeError) as error:
-        raise _damaged(folder, f"'{_MANIFEST}' is cut short or altered") from error
-    if is_later:
-        raise ValueError(
-            f"The saved graph '{folder}' has format version {manifest['version']}, and this "
-            f"release reads up to {_VERSION}. Upgrade tg_rsf."
-        )
-    if manifest.get("checksum") != _manifest_checksum(manifest):
-        raise _damaged(folder, f"'{_MANIFEST}' was altered")
-    return manifest
+        return _ARRAY_FILE.findall((draft / _LEFTOVERS).read_text())
+    except FileNotFoundError:
+        return []
+
+
+def _discard(folder: Path, draft: Path) -> None:
+    """Delete a draft, and those of its leftovers that the folder's present graph does not need."""
+    is_cleared = True
+    if leftovers := _leftovers(draft):
+        with locked(folder, _SECONDS_FOR_A_SWITCH):
+            for name in set(leftovers) - set(_present_files(folder)):
+                try:
+                    (folder / name).unlink(missing_ok=True)
+                except PermissionError:
+                    # Windows keeps a file that is still mapped. The list stays for the next save.
+                    is_cleared = False
+    delete_draft(draft if is_cleared else draft / _NEW_GRAPH)
+
+
+# --- Loading ------------------------------------------------------------------------------------
 
 
 def load(folder: Path, checksum: str | None = None, verify: bool = True) -> Topology:
     """Map a saved topology, which must be the one with this `checksum` if that is given."""
-    manifest = _read_manifest(folder)
-    if checksum not in (None, manifest["checksum"]):
-        raise ValueError(f"The saved graph '{folder}' was replaced while in use. Load it again.")
-    files = [folder / name for name in _files(manifest)]
-    for name, file in zip(_ARRAYS, files, strict=True):
-        if not file.is_file():
-            raise _damaged(folder, f"'{file.name}' is missing")
-        if verify and _file_checksum(file) != manifest["arrays"][name]:
-            raise _damaged(folder, f"'{file.name}' is cut short or altered")
-    indptr, indices, weights, order, loops, degree, component = map(map_for_kernels, files)
+    manifest, files = _open_files(folder)
+    with ExitStack() as stack:
+        for file in files:
+            stack.enter_context(file)
+        if checksum not in (None, manifest["checksum"]):
+            raise GraphReplacedError(
+                f"The saved graph '{folder}' was replaced while in use. Load it again."
+            )
+        for name, file in zip(_ARRAYS, files, strict=True):
+            if verify and _file_checksum(file) != manifest["arrays"][name]:
+                raise _damaged(folder, f"'{Path(file.name).name}' is cut short or altered")
+        indptr, indices, weights, *per_node = map(map_for_kernels, files)
+    order, loops, degree, component = per_node
     numbers = {name: manifest[name] for name in ("num_components", "directed", "locality")}
     topology = Topology(Csr(indptr, indices, weights), order, loops, degree, component, **numbers)
     if verify and not (
@@ -168,11 +285,38 @@ def load(folder: Path, checksum: str | None = None, verify: bool = True) -> Topo
     return topology
 
 
+def _open_files(folder: Path) -> tuple[Manifest, list[IO[bytes]]]:
+    """Open all files of one graph. A writer can then no longer take them away."""
+    for _ in range(_ATTEMPTS_TO_OPEN):
+        manifest = _read_manifest(folder)
+        with ExitStack() as stack:
+            try:
+                paths = [folder / name for name in _files(manifest)]
+                files = [stack.enter_context(patiently(partial(open, p, "rb"))) for p in paths]
+            except FileNotFoundError as error:
+                missing = Path(error.filename).name
+            else:
+                stack.pop_all()
+                return manifest, files
+    raise _damaged(folder, f"'{missing}' is missing")
+
+
+def map_for_kernels(file: IO[bytes]) -> Array:
+    """Map an open `.npy` file, which NumPy's own functions would open again by its name."""
+    file.seek(0)
+    np.lib.format.read_magic(file)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    if dtype.hasobject:
+        raise _damaged(Path(file.name).parent, "its arrays do not describe a graph")
+    return as_if_writable(np.memmap(file, dtype, "r", file.tell(), shape))
+
+
 # The kernels check no bounds, so these checks must hold even of files with right checksums.
 
 
 def _has_shapes(topology: Topology) -> bool:
-    (indptr, indices, weights), size = topology.matrix, topology.num_nodes
+    indptr, indices, weights = topology.matrix
+    size = topology.num_nodes
     expected = [
         (indptr, size + 1, np.int64 if indptr.itemsize == 8 else csr.offset_type(indices.size)),
         (indices, indices.size, np.uint32),
@@ -203,14 +347,51 @@ def _has_valid_nodes(topology: Topology) -> bool:
 
 
 def _is_graph(topology: Topology) -> bool:
-    matrix, size, balance = topology.matrix, topology.num_nodes, np.zeros(1, np.uint64)
+    matrix = topology.matrix
+    size = topology.num_nodes
+    balance = np.zeros(1, np.uint64)
     parts = matrix, matrix.weights.view(np.uint64), topology.degree, balance
     firsts = range(0, size, _ROWS_AT_ONCE)
     return (
         (matrix.indptr[0], matrix.indptr[-1]) == (0, topology.num_entries)
-        and all(check_rows(*parts, first, min(first + _ROWS_AT_ONCE, size)) for first in firsts)
+        and all(_check_rows(*parts, first, min(first + _ROWS_AT_ONCE, size)) for first in firsts)
         and (topology.directed or not balance[0])
     )
+
+
+@kernel
+def _check_rows(
+    matrix: Csr, weight_bits: Array, degree: Array, balance: Array, start: int, stop: int
+) -> bool:
+    """Whether these rows lie within bounds, lack loops, and have positive weights of sum `degree`.
+
+    Each entry above the diagonal adds its hash to `balance[0]`, and each one below subtracts that
+    of its mirror image. So a symmetric matrix leaves zero.
+    """
+    indptr, indices, weights = matrix
+    for i in range(start, stop):
+        first, end = i64(indptr[i]), i64(indptr[i + 1])
+        if not 0 <= first <= end <= indices.size:
+            return False
+        total = 0.0
+        hashes = u64(0)
+        for e in range(first, end):
+            j = i64(indices[e])
+            weight = weights[e] if weights.size else 1.0
+            if j >= degree.size or j == i or not weight > 0:
+                return False
+            bits = scramble(u64(min(i, j) << 32 | max(i, j)) * NODE_STRIDE)
+            if weights.size:
+                bits = scramble(bits + weight_bits[e])
+            hashes += bits if i < j else u64(0) - bits
+            total += weight
+        if not abs(total - degree[i]) <= 1e-6 * total < np.inf:
+            return False
+        balance[0] += hashes
+    return True
+
+
+# --- Worker processes ---------------------------------------------------------------------------
 
 
 def is_on_disk(origin: Origin | None) -> bool:

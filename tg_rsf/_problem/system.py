@@ -2,14 +2,71 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.arrays import Array, Segments
+from .._runtime.arrays import Array, Csr, Segments, u64
+from .._runtime.jit import allocating_kernel
 from . import csr
-from .boundary import Boundary, find_boundary
 from .topology import Topology
+
+# The known nodes of an interpolation.
+
+
+class Boundary(NamedTuple):
+    """A column for each mask: one for all columns of x, or as many as a panel has lanes.
+
+    An entry is known, free, or stranded: no path leads to it from a known one. Stranded entries
+    have nothing to tell, so `diagonal` leaves their edges out. It is 1 where an entry is not free.
+    `state` has the same three cases as the kernels read them, with a row for each mask.
+    """
+
+    known: Array
+    free: Array
+    stranded: Array
+    diagonal: Array
+    state: Array
+
+
+def find_boundary(topology: Topology, q: Array, known: Array) -> Boundary:
+    state = known.T.astype(np.uint8, order="C")
+    free_reached(topology.transposed, state)
+    by_node = np.ascontiguousarray(state.T)
+    free, stranded = by_node == FREE, by_node == STRANDED
+    degree = topology.degree[:, None]
+    if topology.directed and stranded.any():
+        degree = csr.to_scipy(topology.matrix) @ ~stranded
+    return Boundary(known, free, stranded, np.where(free, q[:, None] + degree, 1.0), state)
+
+
+# Interpolation, where each column may have known nodes of its own.
+#
+# `state[c, i]` says what node i is in column c of the mask.
+
+STRANDED, KNOWN, FREE = 0, 1, 2
+
+
+@allocating_kernel
+def free_reached(outflow: Csr, state: Array) -> None:
+    """Turn the stranded nodes that a path from a known one leads to into free ones."""
+    indptr, indices, _ = outflow
+    queue = np.empty(state.shape[1] + 1, np.uint32)
+    for column in state:
+        head, tail = u64(0), u64(0)
+        for i in range(column.size):
+            queue[tail] = i
+            tail += u64(column[i] == KNOWN)
+        while head < tail:
+            node = u64(queue[head])
+            head += u64(1)
+            for e in range(u64(indptr[node]), u64(indptr[node + u64(1)])):
+                other = indices[e]
+                is_new = u64(column[other] == STRANDED)
+                column[other] += is_new * u64(FREE)
+                queue[tail] = other
+                tail += is_new
+
 
 # A probability of 1 has infinite odds. These are the same to double precision.
 _LARGEST_ODDS = 2.0**53

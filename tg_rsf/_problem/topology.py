@@ -1,19 +1,24 @@
 """A graph in the form that the kernels read: sparse rows, renumbered for the caches."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._runtime import tuning
-from .._runtime.arrays import DOUBLE, Allocator, Array, Csr, DType
+from .._runtime.arrays import DOUBLE, Allocator, Array, Csr, DType, i64
+from .._runtime.hashing import draw_for_pairs
+from .._runtime.jit import allocating_kernel
 from .._runtime.lazy import lazy
 from . import csr
 from .elimination import Elimination, eliminate
-from .kernels import alias as alias_kernels
-from .kernels import ordering
-from .locality import fast_order
+from .ordering import breadth_first, fast_order, renumber, spread_breadth_first
+
+# A graph keeps this many things of each kind, such as set-ups, which may each be as large as it.
+CACHED_OF_EACH_KIND = 3
+# A graph this small lies in the first cache in any order, so its nodes are not renumbered.
+MOST_NODES_IN_GIVEN_ORDER = 256
 
 
 class Origin(NamedTuple):
@@ -97,7 +102,7 @@ class Topology:
         size = self.matrix.weights.size
         keep, alias = self.empty(size, np.float32), self.empty(size, np.uint32)
         if size:
-            alias_kernels.build_alias_tables(self.matrix, self.degree, keep, alias)
+            build_alias_tables(self.matrix, self.degree, keep, alias)
         return keep, alias
 
     @lazy
@@ -156,15 +161,127 @@ def from_rows(
     """
     num_nodes = loops.size
     order, component = np.empty((2, num_nodes), np.uint32)
-    num_components = ordering.breadth_first(links.indptr, links.indices, order, component)
+    num_components = breadth_first(links.indptr, links.indices, order, component)
 
     locality = 1.0
-    if num_nodes > tuning.MOST_NODES_IN_GIVEN_ORDER:
+    if num_nodes > MOST_NODES_IN_GIVEN_ORDER:
         order, locality = fast_order(links, matrix, order)
         renumbered = csr.allocate(num_nodes, matrix.indices.size, matrix.weights.size > 0, empty)
-        ordering.renumber(matrix, order, csr.inverse_of(order), renumbered)
+        renumber(matrix, order, csr.inverse_of(order), renumbered)
         matrix, picks = renumbered, order.astype(np.intp)
         loops, degree, component = (values.take(picks) for values in (loops, degree, component))
     else:
         order = np.arange(num_nodes, dtype=np.uint32)
     return Topology(matrix, order, loops, degree, component, num_components, directed, locality)
+
+
+# Alias tables, which draw a weighted neighbour in constant time.
+
+
+@allocating_kernel
+def build_alias_tables(matrix: Csr, degree: Array, keep: Array, alias: Array) -> None:
+    """Vose's method: slot s of a row stands with probability `keep`, or else yields to `alias`."""
+    indptr, _, weights = matrix
+    longest = 0
+    for i in range(degree.size):
+        longest = max(longest, i64(indptr[i + 1] - indptr[i]))
+    share = np.empty(longest, np.float64)
+    # Slots below their fair share stack up from the front, the others from the back.
+    slots = np.empty(longest, np.int64)
+    for i in range(degree.size):
+        start = i64(indptr[i])
+        length = i64(indptr[i + 1]) - start
+        low, high = 0, length
+        for s in range(length):
+            share[s] = weights[start + s] * length / degree[i]
+            keep[start + s], alias[start + s] = 1.0, s
+            if share[s] < 1.0:
+                slots[low] = s
+                low += 1
+            else:
+                high -= 1
+                slots[high] = s
+        while low > 0 and high < length:
+            poor, rich = slots[low - 1], slots[high]
+            keep[start + poor], alias[start + poor] = share[poor], rich
+            share[rich] -= 1.0 - share[poor]
+            if share[rich] < 1.0:
+                slots[low - 1] = rich
+                high += 1
+            else:
+                low -= 1
+
+
+# All that is derived from one graph, kept for as long as the graph is.
+
+
+T = TypeVar("T")
+
+
+class GraphCache:
+    """A topology, and the last few things of each kind that were built from it.
+
+    Nothing in it may refer back to it, so that all is freed as soon as the graph's owner is.
+    Threads may share it without a lock: at worst two of them build the same thing.
+    """
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        # Operators on this graph may keep forests of this many nodes in all, beyond the usual.
+        self.kept_nodes = 0
+        # Each kind has a list of keys and values, the newest first.
+        self._entries: dict[str, list[tuple[tuple[Any, ...], Any]]] = {}
+
+    def get(self, key: tuple[Any, ...], build: Callable[[], T]) -> T:
+        """Return what was built for an equal key, or build it. A key begins with its kind."""
+        kept = self._entries.get(key[0], [])
+        entry = next((entry for entry in kept if entry[0] == key), None) or (key, build())
+        others = [other for other in kept if other is not entry]
+        self._entries[key[0]] = [entry, *others][:CACHED_OF_EACH_KIND]
+        return entry[1]
+
+    def forget(self, kind: str) -> None:
+        self._entries.pop(kind, None)
+
+
+# Which nodes a set of nodes influences. All arrays are in the user's order.
+
+
+def nearest_source(topology: Topology, is_source: Array) -> tuple[Array, int]:
+    """The source fewest edges upstream of each node, or -1; and the most edges that this takes."""
+    sources = np.flatnonzero(is_source[topology.order])
+    indptr, indices, _ = topology.transposed
+    found, queue = np.full(topology.num_nodes, -1), np.empty(topology.num_nodes, np.uint32)
+    found[sources], queue[: sources.size] = topology.order[sources], sources
+    hops = spread_breadth_first(indptr, indices, queue, sources.size, found)
+    return topology.to_user_order(found), hops
+
+
+def reached(topology: Topology, is_source: Array) -> Array:
+    """Whether a path leads to each node from a source."""
+    if topology.directed:
+        return nearest_source(topology, is_source)[0] >= 0
+    has_source = np.zeros(topology.num_components, bool)
+    has_source[topology.component[is_source[topology.order]]] = True
+    return topology.to_user_order(has_source[topology.component])
+
+
+# Edge dropout that depends on the seed and the nodes, not on the order of the edge list.
+
+
+def dropout_factors(
+    source: Array, target: Array, directed: bool, p: float, key: np.uint64
+) -> Array:
+    """Return the factor of each edge's weight: 0 or 1 / (1 - p), and 1 for a loop."""
+    # Both directions of an undirected edge must draw the same number.
+    first = source if directed else np.minimum(source, target)
+    second = target if directed else np.maximum(source, target)
+    chance = np.empty(source.size)
+    draw_for_pairs(key, first, second, chance)
+    return np.where(source == target, 1.0, (chance >= p) / (1.0 - p) if p < 1 else 0.0)
+
+
+def drop_edges(topology: Topology, p: float, key: np.uint64) -> Topology:
+    source, target, weights = topology.edge_list()
+    weights *= dropout_factors(source, target, topology.directed, p, key)
+    return from_edges(source, target, weights, topology.num_nodes, topology.directed)[0]

@@ -1,1 +1,1 @@
-"""What all other layers run on: compilation, threads, panels, progress, memory and tuning."""
+"""What all other layers run on: compilation, threads, panels, progress, memory and files."""

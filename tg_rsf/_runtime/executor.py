@@ -2,14 +2,28 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import nullcontext
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 import torch
 
-from . import tuning
+from .arrays import Array
 from .caller import thread_context
+from .lanes import CACHE_LINE
 from .progress import Progress, announcing_compilation
+
+# From this many nodes and entries on, one kernel can outlast a user's patience with Ctrl-C.
+LEAST_SIZE_FOR_BACKGROUND = 3_000_000
+# A pass over fewer nodes is over before another thread could take it.
+LEAST_NODES_FOR_THREADS = 8192
+# Handing a piece of work to a running thread takes about as long as reading this many bytes.
+BYTES_PER_PIECE = 8 << 20
+# Rows differ in cost and cores in speed, so a thread that finishes early should find more work.
+PIECES_PER_THREAD = 4
+# In a product, a row costs about as much as this many entries.
+ROW_COST = 4
 
 T = TypeVar("T")
 
@@ -20,7 +34,25 @@ def ignoring_underflow() -> np.errstate:
 
 
 def _submit(pool: ThreadPoolExecutor, job: Callable[[], T]) -> "Future[T]":
-    return pool.submit(thread_context().run, job)
+    """Run a job on another thread, with those of this thread's settings that it depends on.
+
+    Only inference mode may write to the tensors that it made, and only the caller's stream is sure
+    to see a GPU's tensors finished. Autocast and the default device stay behind, as a job names the
+    precision and the device of all that it makes.
+    """
+    is_inference = torch.is_inference_mode_enabled()
+    has_gradients = torch.is_grad_enabled()
+    stream = torch.cuda.current_stream() if torch.cuda.is_initialized() else None
+
+    def run() -> T:
+        with (
+            torch.inference_mode(is_inference),
+            torch.set_grad_enabled(has_gradients),
+            torch.cuda.stream(stream) if stream else nullcontext(),
+        ):
+            return job()
+
+    return pool.submit(thread_context().run, run)
 
 
 class Executor:
@@ -37,12 +69,13 @@ class Executor:
         if self.size == 1:
             return self
         member = Executor()
-        member.progress, member._cancelled = self.progress, self._cancelled
+        member.progress = self.progress
+        member._cancelled = self._cancelled
         return member
 
     def for_size(self, num_nodes: int) -> "Executor":
         """Return the executor for tasks of one pass over the nodes: serial, if they are few."""
-        return self if num_nodes >= tuning.LEAST_NODES_FOR_THREADS else self.serial()
+        return self if num_nodes >= LEAST_NODES_FOR_THREADS else self.serial()
 
     def check(self) -> None:
         """Raise if the job has been given up, as after Ctrl-C."""
@@ -95,7 +128,7 @@ def run_job(
     executor.progress.total = total
     try:
         with announcing_compilation(progress), ignoring_underflow():
-            if size < tuning.LEAST_SIZE_FOR_BACKGROUND:
+            if size < LEAST_SIZE_FOR_BACKGROUND:
                 return job(executor)
             leader = ThreadPoolExecutor(1, "tg_rsf")
             outcome = _submit(leader, lambda: job(executor))
@@ -106,3 +139,39 @@ def run_job(
         return outcome.result()
     finally:
         executor.dismiss()
+
+
+# Cut ranges of rows into pieces for the threads.
+
+Ranges = list[tuple[int, int]]
+
+
+def _num_pieces(entries: int, row_bytes: int, threads: int) -> int:
+    # Narrow rows are read faster, but an entry has a cost of its own too.
+    most = entries * (CACHE_LINE + row_bytes) // BYTES_PER_PIECE
+    if most < threads:
+        return max(most, 1)
+    return threads * min(max(most // (4 * threads), 1), PIECES_PER_THREAD)
+
+
+def cut_by_entries(indptr: Array, first: int, end: int, row_bytes: int, threads: int) -> Ranges:
+    """Cut the rows from `first` to `end` into ranges that cost a product about the same."""
+    if threads == 1:
+        return [(first, end)]
+    entries = int(indptr[end]) - int(indptr[first]) + ROW_COST * (end - first)
+    count = _num_pieces(entries, row_bytes, threads)
+    if count == 1:
+        return [(first, end)]
+    # Cuts fall on a sample of the rows. NumPy 1 on Windows would count in 32 bits, and overflow.
+    samples = first + np.arange(128 * count + 1, dtype=np.int64) * (end - first) // (128 * count)
+    cost = indptr[samples] + ROW_COST * samples
+    inner = cost[0] + np.arange(1, count, dtype=np.int64) * entries // count
+    return list(pairwise([first, *samples[np.searchsorted(cost, inner)].tolist(), end]))
+
+
+def cut_evenly(size: int, row_bytes: int, threads: int) -> Ranges:
+    """Cut the rows into ranges of equal length, for a pass that reads and writes panels."""
+    if threads == 1:
+        return [(0, size)]
+    count = _num_pieces(2 * size, row_bytes, threads)
+    return list(pairwise([size * k // count for k in range(count + 1)]))

@@ -70,7 +70,8 @@ class Progress:
     """A bar that appears once a job has run for a few seconds without compiling."""
 
     def __init__(self, shown: bool) -> None:
-        self._waits, self._start = shown, time.monotonic()
+        self._waits = shown
+        self._start = time.monotonic()
         self._lock = threading.Lock()
         self._bar: Any = None
         self._done = 0

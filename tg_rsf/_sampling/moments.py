@@ -1,11 +1,14 @@
 """The mean of independent samples and its standard error, in memory for one sample."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime.arrays import Array
-from .kernels.moments import add_sample
+from .._runtime.executor import Executor
+from .._runtime.hashing import derive_seed
+from .._runtime.jit import kernel
 
 
 class Found(NamedTuple):
@@ -34,3 +37,36 @@ class Moments:
         """The root of an unbiased estimate of the mean's variance. Needs two samples."""
         variance = self._squares / ((self.count - 1) * self._weight)
         return np.sqrt(variance, out=variance)
+
+
+# Running means and variances.
+
+
+@kernel
+def add_sample(sample: Array, weight: float, share: float, mean: Array, squares: Array) -> None:
+    """Welford's update, for a sample whose weight is `share` of all so far."""
+    for i in range(sample.size):
+        deviation = sample[i] - mean[i]
+        mean[i] += share * deviation
+        squares[i] += weight * (1.0 - share) * deviation * deviation
+
+
+# An array from each of a seed's forests, made on several threads.
+
+Fill = Callable[[np.uint64, Array, Executor], None]
+"""Fills an array from the forest with the given key."""
+
+
+def samples(fill: Fill, size: int, seed: int, count: int, executor: Executor) -> Iterator[Array]:
+    """Yield each forest's array in order, whatever the threads. The next may overwrite it."""
+    executor = executor.for_size(size)
+    buffers = np.empty((min(executor.size, count), size))
+
+    def run(index: int) -> None:
+        fill(np.uint64(derive_seed(seed, index)), buffers[index % len(buffers)], executor)
+        executor.progress.advance()
+
+    for first in range(0, count, len(buffers)):
+        indices = range(count)[first : first + len(buffers)]
+        executor.each(run, indices)
+        yield from buffers[: len(indices)]

@@ -5,18 +5,21 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._linalg.conditioning import ConvergenceError
-from .._linalg.numba_backend import largest_magnitude
+from .._linalg.backend import largest_magnitude
+from .._linalg.setup import ConvergenceError
 from .._problem import csr
 from .._problem.topology import Topology
-from .._runtime import tuning
 from .._runtime.arrays import Array
-from .._runtime.caller import warn
 from .._runtime.executor import Executor
 from .._sampling.moments import Moments
-from .blocks import column_chunks
+from .blocks import COLUMNS_AT_ONCE, column_chunks
 from .estimator import Estimator
 from .prepared import PreparedOperator
+
+# Each group of forests repeats the steps, and more groups would hardly sharpen an error bar.
+MOST_FOREST_GROUPS = 64
+# With this share of the squared error in a squared error bar, no error exceeds two error bars.
+SHARE_OF_ACTUAL_ERROR = 1 / 3
 
 
 def laplacian_times(topology: Topology, x: Array) -> Array:
@@ -36,7 +39,7 @@ def group_estimates(
     `calls` tells the progress bar how many calls like this one the job makes.
     """
     num_forests = estimator.plan.num_forests
-    groups = min(num_forests, tuning.MOST_FOREST_GROUPS)
+    groups = min(num_forests, MOST_FOREST_GROUPS)
     for first, end in pairwise(num_forests * k // groups for k in range(groups + 1)):
         is_first = executor.progress.total is None
         sample, _ = estimator.apply(x, peak, seed, executor, range(first, end))
@@ -52,7 +55,7 @@ def standard_error(
     method = prepared.method(executor)
     if not isinstance(method, Estimator):
         return np.abs(remaining_error(prepared, x, result, executor))
-    out, calls = np.empty_like(x), -(-x.shape[1] // tuning.COLUMNS_AT_ONCE)
+    out, calls = np.empty_like(x), -(-x.shape[1] // COLUMNS_AT_ONCE)
     peak = largest_magnitude(x, executor)
     for columns, part in column_chunks(x):
         moments = Moments(*part.shape)
@@ -62,23 +65,19 @@ def standard_error(
     # A few forests can all miss a rare event, which the residual does not.
     try:
         error = remaining_error(prepared, x, result, executor)
-    except ConvergenceError:
-        _warn("this graph and 'q' (or 'alpha') are too hard to check them by a solve")
-        return out
-    if method.plan.num_products:
-        # Both squares have the variance as their mean, and so has any mixture.
-        error *= tuning.SHARE_OF_ACTUAL_ERROR**0.5
-        return np.hypot(error, out * (1 - tuning.SHARE_OF_ACTUAL_ERROR) ** 0.5, out=out)
-    actual, claimed, size = (np.linalg.norm(part.astype(float)) for part in (error, out, result))
-    if actual > 2 * claimed + 10 * np.finfo(x.dtype).eps * size:
-        _warn(
-            "the residual shows over twice their error. Raise 'num_forests', or leave out 'steps'"
-        )
-    return out
-
-
-def _warn(reason: str) -> None:
-    warn(f"The standard errors may be too small: {reason}.")
+    except ConvergenceError as failure:
+        raise ConvergenceError(
+            "The standard errors cannot be checked, as a solve for the residual did not converge. "
+            "Raise 'q' (or 'alpha'), or call 'smooth', which states no error."
+        ) from failure
+    if not method.plan.num_products:
+        # The forests alone keep their plain spread, unless they have missed such an event.
+        actual, claimed, size = (np.linalg.norm(a.astype(float)) for a in (error, out, result))
+        if actual <= 2 * claimed + 10 * np.finfo(x.dtype).eps * size:
+            return out
+    # Both squares have the variance as their mean, and so has any mixture.
+    error *= SHARE_OF_ACTUAL_ERROR**0.5
+    return np.hypot(error, out * (1 - SHARE_OF_ACTUAL_ERROR) ** 0.5, out=out)
 
 
 def remaining_error(

@@ -1,56 +1,94 @@
-"""Forests on the residual: an unbiased, linear estimate of the system's solution."""
+"""Forests on the residual: an unbiased estimate of the system's solution."""
 
 import copy
 from typing import Any
 
 import numpy as np
 
-from .._linalg.backend import Backend, Correction
-from .._linalg.jacobi import JacobiOperator
-from .._linalg.operator import Iterates, LinearOperator
+from .._linalg.backend import Backend, Correction, NoiseWeights
+from .._linalg.operators import Iterates, JacobiOperator, LinearOperator
 from .._linalg.polynomial import Polynomial
 from .._linalg.setup import Setup
-from .._runtime.arrays import DOUBLE, Array, Panel
+from .._runtime.arrays import DOUBLE, Array, Panel, row_type
 from .._runtime.executor import Executor
-from .._runtime.panels import row_type
-from .._sampling.batches import Sampler
-from .._sampling.forest_set import ForestCache, ForestSet
-from .._sampling.streams import derive_seed
+from .._runtime.hashing import derive_seed
+from .._sampling.forests import ForestCache, ForestSet, Sampler
 from .._sampling.wilson import walk_of
 from .blocks import Block, Blocks, restore_detached
-from .kernels import tiny
 from .plan import Plan
+from .rounds import Relaxer, Rounds, local_weights
 from .route import Route, Stats
+from .tiny import WIDTH, estimate
 
 
 def two_grid_cycle(
-    operator: LinearOperator, backend: Backend, panels: Iterates, plan: Plan, forests: ForestSet
+    operator: LinearOperator,
+    backend: Backend,
+    panels: Iterates,
+    plan: Plan,
+    forests: ForestSet,
+    rounds: Rounds,
+    means: Any = None,
 ) -> Panel:
-    """Smooth from zero, add the forests' solution for the residual, and smooth again."""
+    """Smooth from zero, add the forests' solution for the residual, and smooth again.
+
+    The `rounds` come before the forests. Counting them takes the components' `means`, if those were
+    taken out. Given rounds on a transposed operator come after the forests, as in the transpose.
+    """
     smoothers = plan.presmooth, plan.postsmooth
     presmooth, postsmooth = smoothers[::-1] if operator.transposed else smoothers
-    rhs, first, second = panels
-    solution, source, gain, residual = first, rhs, 0.0, rhs
+    relaxer = Relaxer(plan.extra, operator, backend, panels)
+    rounds_last = operator.transposed and rounds.weights is None
+    correction = Correction(panels.first, panels.rhs, 0.0, panels.rhs)
     if presmooth.num_products:
         source, gain = presmooth.improve(operator, backend, panels, None)
-        solution, residual = (second, first) if source is second else (first, second)
-        operator.residual(backend, residual, source, rhs, gain)
-    forests.correct(operator, backend, Correction(solution, source, gain, residual))
+        if not rounds_last:
+            source = relaxer.take_rounds(source, gain, rounds.counts)
+        correction = _with_residual(operator, backend, panels, source, gain)
+    while plan.noise and rounds.weights:
+        measures = backend.measure(correction, operator.components, means, rounds.weights)
+        wanted = plan.noise.is_too_noisy(measures)
+        if not wanted.any():
+            break
+        rounds.count_another(wanted)
+        source = relaxer.take_round(correction.source, correction.gain, wanted)
+        correction = _with_residual(operator, backend, panels, source, correction.gain)
+    forests.correct(operator, backend, correction)
+    solution = correction.target
+    if rounds_last:
+        solution = relaxer.take_rounds(solution, 1.0, rounds.counts)
     return postsmooth.improve(operator, backend, panels, solution)[0]
 
 
+def _with_residual(
+    operator: LinearOperator, backend: Backend, panels: Iterates, source: Panel, gain: float
+) -> Correction:
+    """Put the residual of `gain * source` in the panel that is free."""
+    rhs, first, second = panels
+    target, residual = (second, first) if source is second else (first, second)
+    operator.residual(backend, residual, source, rhs, gain)
+    return Correction(target, source, gain, residual)
+
+
 def estimate_block(
-    operator: LinearOperator, backend: Backend, panels: Iterates, plan: Plan, forests: ForestSet
+    operator: LinearOperator,
+    backend: Backend,
+    panels: Iterates,
+    plan: Plan,
+    forests: ForestSet,
+    rounds: Rounds,
 ) -> tuple[Panel, Any]:
     """Run one cycle, and return its solution and the constant to add to each component."""
     if not plan.centred:
-        return two_grid_cycle(operator, backend, panels, plan, forests), None
+        return two_grid_cycle(operator, backend, panels, plan, forests, rounds), None
     # K keeps constants, which the steps do only roughly, so each component's mean goes around the
     # cycle. On an undirected graph K also keeps the mean by q, so that is restored afterwards.
-    means = operator.rhs_means(backend, panels.rhs)
-    if not (operator.directed and operator.transposed):
+    means = removed = operator.rhs_means(backend, panels.rhs)
+    if operator.directed and operator.transposed:
+        removed = None
+    else:
         operator.remove_means(backend, panels.rhs, means)
-    solution = two_grid_cycle(operator, backend, panels, plan, forests)
+    solution = two_grid_cycle(operator, backend, panels, plan, forests, rounds, removed)
     if operator.transposed or not operator.directed:
         means -= operator.solution_means(backend, solution)
     return solution, means
@@ -68,12 +106,20 @@ class Estimator:
         sampler = Sampler(setup.system, self._walk, self.plan.by_root, route.reduced)
         self.forests = ForestCache(sampler, kept_nodes)
         self.operator = setup.operator(transposed, route.reduced)
+        self._weights: NoiseWeights | None = None
 
     def transpose(self) -> "Estimator":
-        """Return the exact transpose of this linear map, on the same forests."""
+        """Return the exact transpose of this map, on the same forests and for given rounds."""
         twin = copy.copy(self)
         twin.operator = self.operator.transpose()
+        twin._weights = None
         return twin
+
+    def noise_weights(self) -> NoiseWeights | None:
+        """Return the weights that count a column's rounds, unless the plan takes none."""
+        if self._weights is None and self.plan.noise:
+            self._weights = local_weights(self.plan.noise, self.operator)
+        return self._weights
 
     def num_trees(self, seed: int, executor: Executor) -> int:
         """Return the number of trees in the seed's forests, if a budget has to count them."""
@@ -83,33 +129,50 @@ class Estimator:
         return sum(scale.size for scale in getattr(kept, "scales", ()))
 
     def apply(
-        self, x: Array, peak: float, seed: int, executor: Executor, indices: range | None = None
+        self,
+        x: Array,
+        peak: float,
+        seed: int,
+        executor: Executor,
+        indices: range | None = None,
+        rounds: Array | None = None,
     ) -> tuple[Array, Stats]:
-        """Estimate from the seed's first few forests, or from those with the given `indices`."""
+        """Estimate from the seed's first few forests, or from those with the given `indices`.
+
+        Each column takes the given number of `rounds`, or else as many as it needs.
+        """
         route, plan, operator = self.route, self.plan, self.operator
         indices = range(plan.num_forests) if indices is None else indices
-        stats = Stats(route, plan.num_products, len(indices))
         if route.in_one_kernel:
             executor.progress.advance(plan.num_products + len(indices))
+            stats = Stats(route, plan.num_products, len(indices))
             return self._in_one_kernel(x, seed, indices), stats
+        given = rounds if plan.noise else None
+        weights = self.noise_weights() if given is None else None
         precision, trees = route.precision_for(x.dtype, peak), self.num_trees(seed, executor)
         blocks = Blocks(operator, x, precision, 3, executor, route, num_trees=trees)
         if executor.progress.total is None:
             executor.progress.total = len(blocks.columns) * (plan.num_products + len(indices))
         # Sample before the panels are made, so that the sampler's scratch space is gone by then.
         forests = self.forests.forests(seed, indices, len(blocks.columns) > 1, executor)
+        taken = np.empty(len(blocks.columns) * blocks.columns.step, np.int64)
 
         def job(block: Block) -> tuple[Panel, Any]:
-            return estimate_block(operator, block.backend, Iterates(*block.panels), plan, forests)
+            backend, panels, first = block
+            found = Rounds.of_block(given, weights, first, backend.width)
+            solved = estimate_block(operator, backend, Iterates(*panels), plan, forests, found)
+            taken[first : first + backend.width] = found.counts
+            return solved
 
-        return blocks.run(job), stats
+        out = blocks.run(job)
+        return out, Stats(route, plan.products_with(taken), len(indices), taken[: x.shape[1]])
 
     def _in_one_kernel(self, x: Array, seed: int, indices: range) -> Array:
         system, operator, smoother = self.setup.system, self.operator, self.plan.presmooth
         assert isinstance(operator, JacobiOperator)
         assert isinstance(smoother, Polynomial)
         size, topology, out = len(x), system.topology, np.empty_like(x)
-        tiny.estimate(
+        estimate(
             self._walk,
             topology.matrix.weights,
             (system.q, system.diagonal, operator.input_scale, operator.output_scale),
@@ -119,7 +182,7 @@ class Estimator:
             x,
             out,
             np.empty((len(indices) + 2, size), np.int64),
-            np.empty((6, size), row_type(DOUBLE, tiny.WIDTH)),
+            np.empty((6, size), row_type(DOUBLE, WIDTH)),
             np.empty(size),
         )
         return restore_detached(system, x, out)

@@ -1,98 +1,520 @@
 """The tiny scores far from any label, which still decide a class.
 
-A bound on the error's norm says nothing of those, and is met before they have been reached. So a
-polynomial follows the solver, with enough products to carry a score to the furthest node. Weights
-can fade a score as much as distance does, so longer polynomials follow until each row's residual
-is small beside its own scores. None magnifies any part of the error, so the bound still holds.
+An error that is small beside the whole result says nothing of those. Distance fades a score, and so
+do light edges, until it is all error, or zero, or too small for floating point. So each faint row
+is checked against its own equation, and relaxed until its residual is small beside its own terms.
+
+The largest changes are passed on first. The work then moves outwards as a band, and a row takes
+about as many relaxations however far away it is. Each row has an exponent of its own, so that none
+underflows on the way. Rows that were right already keep their values.
 """
 
-from functools import partial, reduce
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.operator import Iterates
-from .._linalg.polynomial import accelerated_steps, plain_steps
-from .._linalg.setup import Setup
 from .._problem import csr
-from .._problem.reach import nearest_source, reached
+from .._problem.options import Accuracy
 from .._problem.system import System
-from .._runtime import tuning
-from .._runtime.arrays import DOUBLE, Array, Panel
-from .._runtime.caller import warn
+from .._problem.topology import nearest_source, reached
+from .._runtime.arrays import Array, Csr
 from .._runtime.executor import Executor
-from .blocks import Block, Blocks, column_chunks
+from .._runtime.jit import inlined, kernel
+
+# An estimate's rows are checked below this share of the largest score, and a solver's below this
+# many times its tolerance too. The others are clear of the error.
+_FAINT_SHARE = 1e-4
+_FAINT_BESIDE_TOL = 100
+# The solver takes no looser tolerance for labels.
+_LOOSEST_TOL = 1e-4
+# A labelled node's row from the other labels takes a search of its own, so it must be this faint.
+_FAINT_SHARE_OF_OTHERS = 1e-6
+# Rows below this share start again from zero, as an error there would be slow to die away.
+_VANISHED_SHARE = 1e-12
+# A settled row's classes are right to about this share of its largest score.
+SETTLED_ERROR = 0.02
+# Residuals add up along a walk, so a row may keep this much of its terms times the chance that a
+# walk ends there. The least share stays clear of the rounding of single precision.
+_RESIDUAL_PER_WALK = 0.02
+_LEAST_RESIDUAL = 1e-5
+# Over-relaxation by more than this would be slow to damp the rough part of the error.
+_MOST_OVERRELAXATION = 1.9
+# Each round passes on the changes that are within this many binary digits of the largest.
+_BAND_DIGITS = 6
+# Values of both signs decide no class, so they are followed only this many digits down.
+_SIGNED_DIGITS = 30
+# The search from one node goes on for this many digits past the label that counts most.
+_DIGITS_PAST_A_LABEL = 12
+# One call of the kernel reads about this many values, between which Ctrl-C is noticed.
+_VALUES_AT_ONCE = 1 << 24
+
+# Stands for the exponent of zero, and for the urgency of a row that is not queued.
+_NONE = -(1 << 60)
+# The urgency of a row that must keep its value, and so never joins the queue.
+_PINNED = 1 << 60
+# Sums are taken this many digits higher, so that even the lightest edge's term is a normal number.
+_LIFT = 300
+_POWERS = np.append(np.ldexp(1.0, _LIFT - np.arange(1200)), 0.0)
+# A class's share below this counts as zero, as subnormal numbers are slow.
+_LEAST_SHARE = 1e-30
 
 
-def settle_far_scores(setup: Setup, x: Array, result: Array, executor: Executor) -> int:
-    """Add to `result` polynomials' solutions for its residual, and return the products taken."""
-    _, hops = nearest_source(setup.system.topology, np.count_nonzero(x, axis=1) > 0)
-    # A product carries a score one edge on, and it needs as many again to settle there.
-    first = 2 * min(hops, tuning.MOST_LABEL_HOPS)
-    system, topology, gap = setup.system, setup.system.topology, setup.summary.least_absorption_prob
-    limit = np.clip(tuning.SETTLING_WORK // max(topology.size, 1), *tuning.SETTLING_PRODUCTS)
-    operator = setup.rescaled(np.ones(len(x)), system.output_scale).operator()
-    links, (scale_in, scale_out) = csr.to_scipy(topology.matrix), system.scales(False)
-    unscale = np.divide(1.0, scale_out, out=np.zeros(len(x)), where=scale_out > 0)
+class FarScores(NamedTuple):
+    """Some nodes' scores, as `shares` that peak at one, times a `scale` that may underflow."""
 
-    # Below this, a score loses digits in the result's dtype.
-    floor = unscale * np.finfo(result.dtype).tiny
+    nodes: Array
+    shares: Array
+    scale: Array
 
-    def job(count: int, block: Block) -> tuple[Panel, None]:
-        steps = plain_steps(count) if topology.directed else accelerated_steps(count, gap, 2 - gap)
-        solution, gain = steps.improve(operator, block.backend, Iterates(*block.panels), None)
-        assert gain == 1, "only a single step leaves a factor"
-        return solution, None
+    @classmethod
+    def of(cls, nodes: Array, values: Array, exponent: Array | int) -> "FarScores":
+        """Return the scores `values` times two to each row's `exponent`, but no row of zeros."""
+        peaks = _row_peaks(values)
+        scale = np.ldexp(peaks, np.maximum(exponent, -5000).astype(np.int32))
+        shares = values / np.where(peaks > 0, peaks, 1)[:, None]
+        return cls(nodes, shares, scale).select(peaks > 0)
 
-    most, doubtful = 0, np.zeros(len(x), bool)
-    for columns, part in column_chunks(x):
-        rhs, count, taken = scale_in[:, None] * part[topology.order], first, 0
-        while True:
-            solution = unscale[:, None] * result[topology.order, columns]
-            residual = rhs + links @ solution - system.diagonal[:, None] * solution
-            if taken or not first:
-                peaks = _row_peaks(solution) + floor
-                allowed = tuning.SETTLED_RESIDUAL * (system.diagonal * peaks + links @ peaks)
-                unsettled = _row_peaks(residual) > allowed
-                count = min(max(taken, tuning.LEAST_SETTLING_PRODUCTS), int(limit) - taken)
-                if count < 2 or not unsettled.any():
-                    break
-            blocks = Blocks(operator, topology.to_user_order(residual), DOUBLE, 3, executor)
-            result[:, columns] += blocks.run(partial(job, count))
-            taken += count
-        most, doubtful = max(most, taken), doubtful | unsettled
-    if doubtful.any():
-        warn(
-            f"The scores of {doubtful.sum()} nodes are too small for 'tol' to hold for them, and "
-            f"had not settled after {most} more products, so their classes are in doubt. Raise "
-            "'alpha', label some of those nodes, or use weights that span fewer decades.",
-            RuntimeWarning,
-        )
-    return most
+    @classmethod
+    def none(cls, width: int) -> "FarScores":
+        return cls(np.empty(0, np.int64), np.empty((0, width)), np.empty(0))
+
+    def joined(self, other: "FarScores") -> "FarScores":
+        return FarScores(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def divided_by(self, divisors: Array) -> "FarScores":
+        found = FarScores.of(self.nodes, self.shares / divisors, 0)
+        return found._replace(scale=found.scale * self.scale)
+
+    def select(self, chosen: Array) -> "FarScores":
+        return FarScores(self.nodes[chosen], self.shares[chosen], self.scale[chosen])
+
+    def rows(self, dtype: np.dtype) -> Array:
+        """Return the scores. A row that underflows has the smallest normal number in its class."""
+        rows = (self.shares * self.scale[:, None]).astype(dtype)
+        tiny = np.finfo(dtype).tiny
+        lost = np.flatnonzero(self.scale < tiny)
+        rows[lost] = 0
+        rows[lost, self.shares[lost].argmax(axis=1)] = tiny
+        return rows
+
+    def unlike(self, rows: Array) -> "FarScores":
+        """Return those that the given `rows` miss. The others may be more exact than these."""
+        errors = _row_peaks(rows - self.shares * self.scale[:, None])
+        is_lost = self.scale < np.finfo(rows.dtype).tiny
+        return self.select(is_lost | (errors > SETTLED_ERROR * self.scale))
+
+
+def faint_share(accuracy: Accuracy) -> float:
+    """Return the share of the largest score below which a row may be wrong."""
+    tol = min(accuracy.solver.tol, _LOOSEST_TOL) if accuracy.solver else 0.0
+    return max(_FAINT_SHARE, _FAINT_BESIDE_TOL * tol)
+
+
+def _has_given_steps(accuracy: Accuracy) -> bool:
+    """Whether the user asked for the plain estimate, which must stay linear and unbiased."""
+    work = accuracy.estimator
+    return accuracy.solver is None and work is not None and work.steps is not None
+
+
+def settle_scores(
+    system: System,
+    accuracy: Accuracy,
+    x: Array,
+    scores: Array,
+    executor: Executor,
+    is_free: Array | None = None,
+) -> FarScores | None:
+    """Mend the faint rows of the `scores` of the labels `x` in place, and return those rows.
+
+    On a part of a graph, `is_free` flags the faint rows, and the others stand in for the rest.
+    """
+    peaks = _row_peaks(scores)
+    is_plain = _has_given_steps(accuracy)
+    is_empty = ~(scores > 0).any(axis=1) if is_plain else peaks == 0
+    if is_free is None:
+        is_free = is_empty | (peaks < faint_share(accuracy) * peaks.max())
+    is_free[system.detached] = False
+    if not (is_free & is_empty if is_plain else is_free).any() or (is_plain and x.min() < 0):
+        return None
+
+    has_label = _row_peaks(x) > 0
+    sends = has_label | ~(is_free | is_empty)
+    sends[system.detached] = False
+    is_reached = reached(system.topology, sends)
+    is_cut_off = is_free & ~is_reached
+    scores[is_cut_off] = 0
+    far = _behind_detached_labels(system, x, has_label, is_cut_off)
+    is_free = is_free & is_reached
+    if (is_free & is_empty if is_plain else is_free).any():
+        far = far.joined(_relaxed(system, x, scores, is_free, executor))
+
+    if is_plain:
+        # Marking the class of a row of zeros is the only change that leaves no bias.
+        far = far.select(is_empty[far.nodes])
+        marks = far._replace(scale=np.zeros_like(far.scale)).select(peaks[far.nodes] == 0)
+        scores[marks.nodes] = marks.rows(scores.dtype)
+    else:
+        far = far.unlike(scores[far.nodes])
+        scores[far.nodes] = far.rows(scores.dtype)
+    return far
+
+
+def _behind_detached_labels(
+    system: System, x: Array, has_label: Array, is_cut_off: Array
+) -> FarScores:
+    """Give the nearest label to nodes that only labels with no edge into them reach.
+
+    Such a label has no degree to be scaled by, so the scores that it sends are zero.
+    """
+    if not (system.topology.directed and has_label[system.detached].any()):
+        return FarScores.none(x.shape[1])
+    nearest, _ = nearest_source(system.topology, has_label)
+    nodes = np.flatnonzero(is_cut_off & (nearest >= 0))
+    return FarScores.of(nodes, x[nearest[nodes]], _NONE)
+
+
+def faint_rows_from_others(
+    system: System, accuracy: Accuracy, nodes: Array, labels: Array, rows: Array, executor: Executor
+) -> FarScores:
+    """Mend the faintest `rows`, the scores of the labelled `nodes` from each other's `labels`.
+
+    The result counts its nodes by their places in `nodes`. No row depends on its own label.
+    """
+    share = min(accuracy.solver.tol, _LOOSEST_TOL) if accuracy.solver else _FAINT_SHARE_OF_OTHERS
+    is_faint = _row_peaks(rows) < share * _largest_of_others(_row_peaks(labels))
+    if _has_given_steps(accuracy) or not is_faint.any():
+        return FarScores.none(labels.shape[1])
+    labelled = system.topology.rank[nodes]
+    sent = system.input_scale[labelled, None] * labels
+    wanted = np.flatnonzero(is_faint & _may_meet_another(system, labelled, _row_peaks(sent) > 0))
+    far = _searched(system, labelled, sent, wanted, executor)
+    return far.unlike(rows[far.nodes])
+
+
+def _largest_of_others(values: Array) -> Array:
+    largest = np.full_like(values, values.max())
+    largest[values.argmax()] = np.delete(values, values.argmax()).max(initial=0)
+    return largest
+
+
+def _may_meet_another(system: System, labelled: Array, sends: Array) -> Array:
+    """Rule out the labelled rows that no other one reaches, as far as one pass can tell."""
+    topology = system.topology
+    component = topology.component[labelled]
+    has_company = np.bincount(component, sends)[component] > sends
+    if not topology.directed:
+        return has_company
+    is_source = np.zeros(topology.num_nodes, bool)
+    is_source[topology.order[labelled[sends]]] = True
+    is_reached = reached(topology, is_source)[topology.order]
+    return has_company & (csr.to_scipy(topology.matrix)[labelled] @ is_reached > 0)
+
+
+class _Equations(NamedTuple):
+    """Each row equals its source, plus the rows that it `reads` over its entry of the diagonal.
+
+    `read_by` is the transpose of `reads`. `source_of` has each row's place in `sources`, or -1.
+    """
+
+    reads: Csr
+    read_by: Csr
+    inverse_diagonal: Array
+    absorption_prob: Array
+    overrelaxation: float
+    source_of: Array
+    sources: Array
+    source_exponent: Array
+
+
+class _Rows(NamedTuple):
+    """Each row is its `mantissa` times two to its `exponent`, and is `changed` or not.
+
+    A queued row's `urgency` is the exponent of the largest change that it has not yet seen.
+    """
+
+    mantissa: Array
+    exponent: Array
+    changed: Array
+    urgency: Array
+
+    @classmethod
+    def zeros(cls, size: int, width: int) -> "_Rows":
+        exponent, urgency = np.full((2, size), _NONE)
+        return cls(np.zeros((size, width), np.float32), exponent, np.zeros(size, bool), urgency)
+
+
+class _Agenda(NamedTuple):
+    """The rows in the `queue`, room for the `next_queue`, and the rows in order of first change.
+
+    Changes below a floor are dropped. A row with a `worth` raises that floor to its own exponent
+    plus that worth, less a margin. `tally` holds the numbers of queued and of changed rows, the
+    floor and the margin.
+    """
+
+    queue: Array
+    next_queue: Array
+    changed: Array
+    worth: Array
+    tally: Array
+
+    @classmethod
+    def empty(cls, size: int) -> "_Agenda":
+        queue, next_queue, changed = np.empty((3, size), np.uint32)
+        return cls(queue, next_queue, changed, np.full(size, _NONE), np.array([0, 0, _NONE, 0]))
+
+
+def _equations(system: System, rows: Array, sources: Array, transposed: bool) -> _Equations:
+    """Return the system's equations, for a right-hand side that is `sources` in these `rows`."""
+    topology = system.topology
+    matrices = topology.matrix, topology.transposed
+    # This is Young's best factor. It could diverge on a directed graph.
+    end_chance = 1.0 if topology.directed else float(system.absorption_prob.min())
+    factor = min(2 / (1 + math.sqrt(end_chance * (2 - end_chance))), _MOST_OVERRELAXATION)
+    source_of = np.full(topology.num_nodes, -1, np.int32)
+    source_of[rows] = np.arange(rows.size)
+    exponent = np.frexp(_row_peaks(sources))[1]
+    return _Equations(
+        *(matrices[::-1] if transposed else matrices),
+        system.inverse_diagonal,
+        system.absorption_prob,
+        factor,
+        source_of,
+        np.ldexp(sources, -exponent[:, None]),
+        exponent.astype(np.int64),
+    )
+
+
+def _settle(equations: _Equations, rows: _Rows, agenda: _Agenda, executor: Executor) -> Array:
+    """Relax until the queue is empty, and return the rows that have changed."""
+    width = rows.mantissa.shape[1]
+    total = np.empty(width)
+    while agenda.tally[0]:
+        _relax_queue(equations, rows, agenda, total, _VALUES_AT_ONCE // width)
+        executor.check()
+    return agenda.changed[: agenda.tally[1]]
+
+
+def _relaxed(
+    system: System, x: Array, scores: Array, is_free: Array, executor: Executor
+) -> FarScores:
+    """Return the free rows that relaxation changes."""
+    order = system.topology.order
+    labelled = np.flatnonzero((is_free & (_row_peaks(x) > 0))[order])
+    into = system.input_scale[labelled] * system.inverse_diagonal[labelled]
+    equations = _equations(system, labelled, into[:, None] * x[order[labelled]], False)
+    rows = _Rows.zeros(*x.shape)
+    agenda = _Agenda.empty(len(x))
+    rows.urgency[~is_free[order]] = _PINNED
+    least = _VANISHED_SHARE * float(scores.max())
+    _load(scores, order, system.output_scale, least, rows)
+    agenda.tally[0] = _queue_first_round(equations, rows, agenda.queue)
+    if x.min() < 0:
+        agenda.tally[2] = rows.exponent.max() - _SIGNED_DIGITS
+    changed = _settle(equations, rows, agenda, executor)
+    values = rows.mantissa[changed] * system.output_scale[changed, None]
+    return FarScores.of(order[changed].astype(np.int64), values, rows.exponent[changed])
+
+
+def _searched(
+    system: System, labelled: Array, sent: Array, wanted: Array, executor: Executor
+) -> FarScores:
+    """Return the scores of the rows `labelled[wanted]`, each from what the others have `sent`.
+
+    Each takes its own row of the inverse, but only as far out as the labels that count.
+    """
+    size = system.q.size
+    place = np.full(size, -1)
+    place[labelled] = np.arange(labelled.size)
+    rows = _Rows.zeros(size, 1)
+    agenda = _Agenda.empty(size)
+    peaks = _row_peaks(sent)
+    agenda.worth[labelled] = np.where(peaks > 0, np.frexp(peaks)[1].astype(np.int64), _NONE)
+    margins = np.frexp(_largest_of_others(peaks))[1] + _DIGITS_PAST_A_LABEL
+    equations = _equations(system, labelled[:0], np.ones((1, 1)), transposed=True)
+
+    values = np.zeros((wanted.size, sent.shape[1]))
+    exponent = np.zeros(wanted.size, np.int64)
+    for k, row in enumerate(labelled[wanted]):
+        own_worth = agenda.worth[row]
+        agenda.worth[row] = _NONE
+        equations.source_of[row] = rows.urgency[row] = 0
+        agenda.queue[0] = row
+        agenda.tally[:] = 1, 0, _NONE, margins[wanted[k]]
+        changed = _settle(equations, rows, agenda, executor)
+        if (met := changed[agenda.worth[changed] != _NONE]).size:
+            exponent[k] = rows.exponent[met].max()
+            below = np.maximum(rows.exponent[met] - exponent[k], -5000).astype(np.int32)
+            weights = np.ldexp(rows.mantissa[met, 0].astype(np.float64), below)
+            scale = system.inverse_diagonal[row] * system.output_scale[row]
+            values[k] = scale * weights @ sent[place[met]]
+        rows.mantissa[changed] = 0
+        rows.exponent[changed] = _NONE
+        rows.changed[changed] = False
+        equations.source_of[row] = -1
+        agenda.worth[row] = own_worth
+    return FarScores.of(wanted, values, exponent)
 
 
 def _row_peaks(values: Array) -> Array:
-    # NumPy reduces short rows slowly, so this goes a column at a time.
-    return reduce(np.maximum, np.abs(values).T)
+    """Return each row's largest magnitude. NumPy reduces short rows slowly."""
+    peaks = np.empty(len(values))
+    _find_row_peaks(np.ascontiguousarray(values), peaks)
+    return peaks
 
 
-def warn_if_faded(system: System, labels: Array, scores: Array, solved: bool = False) -> None:
-    """Warn if many nodes are left with no score, although a label reaches them."""
-    faded, few = ~scores.any(axis=1), tuning.MOST_FADED_SHARE * len(scores)
-    if faded.sum() <= few:
-        return
-    senders = np.count_nonzero(labels, axis=1) > 0
-    senders[system.detached] = False
-    if (count := (faded & reached(system.topology, senders)).sum()) > few:
-        limit = f"{scores.dtype} scores" if solved else "the default steps"
-        advice = (
-            "Pass 'y' as float64, raise 'alpha', or label some of those nodes; for classes, "
-            "RSFLabelPropagation.predict takes the nearest label's there."
-            if solved
-            else "Raise 'steps' to about the most edges from a label to a node; for classes, "
-            "RSFLabelPropagation.predict does so itself."
-        )
-        warn(
-            f"{count} nodes are further from all labels than {limit} reach, and score zero. "
-            + advice,
-            RuntimeWarning,
-        )
+@inlined
+def _peak(row: Array) -> float:
+    peak = 0.0
+    for value in row:
+        peak = max(peak, abs(value))
+    return peak
+
+
+@kernel
+def _find_row_peaks(values: Array, peaks: Array) -> None:
+    for i in range(peaks.size):
+        peaks[i] = _peak(values[i])
+
+
+@inlined
+def _store(rows: _Rows, i: int, values: Array, exponent: int) -> None:
+    """Set a row to `values` times two to the `exponent`."""
+    peak = _peak(values)
+    fraction, digits = math.frexp(peak)
+    factor = fraction / peak if peak > 0 else 0.0
+    for c in range(values.size):
+        share = values[c] * factor
+        rows.mantissa[i, c] = share if abs(share) > _LEAST_SHARE else 0.0
+    rows.exponent[i] = exponent + digits if peak > 0 else _NONE
+
+
+@kernel
+def _load(scores: Array, order: Array, output_scale: Array, least: float, rows: _Rows) -> None:
+    """Fill the rows with the solution behind the scores. Free rows below `least` stay zero."""
+    for i in range(order.size):
+        given = scores[order[i]]
+        peak = _peak(given)
+        if output_scale[i] > 0 and peak > (1e-300 if rows.urgency[i] == _PINNED else least):
+            fraction, rows.exponent[i] = math.frexp(peak / output_scale[i])
+            for c in range(given.size):
+                rows.mantissa[i, c] = given[c] / peak * fraction
+
+
+@inlined
+def _largest_exponent(equations: _Equations, rows: _Rows, i: int) -> int:
+    """Return the largest exponent among a row and the terms of its equation."""
+    indptr, indices, _ = equations.reads
+    largest = rows.exponent[i]
+    if equations.source_of[i] >= 0:
+        largest = max(largest, equations.source_exponent[equations.source_of[i]])
+    for e in range(indptr[i], indptr[i + 1]):
+        largest = max(largest, rows.exponent[indices[e]])
+    return largest
+
+
+@kernel
+def _queue_first_round(equations: _Equations, rows: _Rows, queue: Array) -> int:
+    """Queue the free rows that have a value or a term, and count them."""
+    count = 0
+    first = _NONE
+    for i in range(queue.size):
+        if rows.urgency[i] != _PINNED:
+            own = rows.exponent[i]
+            largest = own if own != _NONE else _largest_exponent(equations, rows, i)
+            if largest != _NONE:
+                queue[count] = i
+                count += 1
+                first = max(first, largest)
+    for k in range(count):
+        rows.urgency[queue[k]] = first
+    return count
+
+
+@inlined
+def _power(digits_below: int) -> float:
+    return _POWERS[min(digits_below, _POWERS.size - 1)]
+
+
+@inlined
+def _relax(equations: _Equations, rows: _Rows, i: int, total: Array) -> int:
+    """Relax a row unless it has settled. Return the exponent of its change, or `_NONE`."""
+    indptr, indices, weights = equations.reads
+    top = _largest_exponent(equations, rows, i)
+    if top == _NONE:
+        return _NONE
+    terms = 0.0
+    for c in range(total.size):
+        total[c] = 0.0
+    for e in range(indptr[i], indptr[i + 1]):
+        j = indices[e]
+        factor = _power(top - rows.exponent[j]) * (weights[e] if weights.size else 1.0)
+        terms += factor
+        for c in range(total.size):
+            total[c] += factor * rows.mantissa[j, c]
+    inverse = equations.inverse_diagonal[i]
+    own = _power(top - rows.exponent[i])
+    terms *= inverse
+    for c in range(total.size):
+        total[c] = total[c] * inverse - own * rows.mantissa[i, c]
+    source = equations.source_of[i]
+    if source >= 0:
+        unit = _power(top - equations.source_exponent[source])
+        terms += unit
+        for c in range(total.size):
+            total[c] += unit * equations.sources[source, c]
+
+    residual = _peak(total)
+    if residual <= terms * max(_RESIDUAL_PER_WALK * equations.absorption_prob[i], _LEAST_RESIDUAL):
+        return _NONE
+    for c in range(total.size):
+        total[c] = own * rows.mantissa[i, c] + equations.overrelaxation * total[c]
+    _store(rows, i, total, top - _LIFT)
+    return top - _LIFT + math.frexp(residual)[1]
+
+
+@inlined
+def _enqueue(rows: _Rows, i: int, urgency: int, queue: Array, count: int) -> int:
+    if rows.urgency[i] == _NONE:
+        queue[count] = i
+        count += 1
+    rows.urgency[i] = max(rows.urgency[i], urgency)
+    return count
+
+
+@kernel
+def _relax_queue(
+    equations: _Equations, rows: _Rows, agenda: _Agenda, total: Array, budget: int
+) -> None:
+    """Relax the most urgent rows in rounds, until none is left or `budget` edges have been read."""
+    indptr, indices, _ = equations.read_by
+    queue, next_queue, changed, worth, tally = agenda
+    while tally[0] and budget > 0:
+        count = 0
+        most = _NONE
+        for k in range(tally[0]):
+            most = max(most, rows.urgency[queue[k]])
+        for k in range(tally[0]):
+            i = queue[k]
+            if most >= tally[2] and rows.urgency[i] < most - _BAND_DIGITS:
+                next_queue[count] = i
+                count += 1
+                continue
+            rows.urgency[i] = _NONE
+            change = _relax(equations, rows, i, total) if most >= tally[2] else _NONE
+            budget -= 1 + np.int64(indptr[i + 1]) - np.int64(indptr[i])
+            if change == _NONE:
+                continue
+            if not rows.changed[i]:
+                rows.changed[i] = True
+                changed[tally[1]] = i
+                tally[1] += 1
+            if worth[i] != _NONE:
+                tally[2] = max(tally[2], rows.exponent[i] + worth[i] - tally[3])
+            if equations.overrelaxation > 1:
+                count = _enqueue(rows, i, change, next_queue, count)
+            for e in range(indptr[i], indptr[i + 1]):
+                count = _enqueue(rows, indices[e], change, next_queue, count)
+        for k in range(count):
+            queue[k] = next_queue[k]
+        tally[0] = count

@@ -6,19 +6,23 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._linalg.conditioning import ConvergenceError
-from .._linalg.numba_backend import largest_magnitude
+from .._linalg.backend import largest_magnitude
+from .._linalg.setup import ConvergenceError
 from .._problem import csr
 from .._problem.options import Accuracy, SolverOptions
 from .._problem.system import Teleport
 from .._problem.topology import Topology
-from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
-from .._sampling.streams import Stream, derive_seed
-from .kernels.gradients import weight_sensitivities
+from .._runtime.hashing import Stream, derive_seed
+from .._runtime.jit import kernel
 from .prepared import PreparedOperator
-from .request import Request
+from .route import Request
+
+# Where forests cannot give the adjoint solution, it is solved for to these tolerances.
+ADJOINT_TOL_BESIDE_NEGLIGIBLE_Q, ADJOINT_TOL_BESIDE_KNOWN = 1e-4, 1e-6
+# Components' means that hold less of a gradient's squared norm than this do not repay two solves.
+LEAST_SHARE_OF_MEANS = 0.25
 
 _ACCURACY_OF_MEANS = Accuracy(solver=SolverOptions(1e-10, fallback_tol=1e-6))
 
@@ -42,7 +46,7 @@ def both_solutions(
     z, _ = forward.apply(x, peak, derive_seed(seed, Stream.SOLUTION), executor)
     if accuracy.estimator and not accuracy.solver and summary.has_negligible_q:
         # Forests give q * u without bias, but u itself is needed, also where q is zero.
-        tols = tuning.ADJOINT_TOL_BESIDE_NEGLIGIBLE_Q, tuning.ADJOINT_TOL_BESIDE_KNOWN
+        tols = ADJOINT_TOL_BESIDE_NEGLIGIBLE_Q, ADJOINT_TOL_BESIDE_KNOWN
         tol = tols[summary.has_known]
         accuracy = Accuracy(solver=SolverOptions(tol, local=accuracy.estimator.local))
     mirror = PreparedOperator(Request(problem.rescaled(ones, system.output_scale), accuracy))
@@ -87,7 +91,7 @@ def parameter_gradients(
         # A constant is what the steps damp least, and only on an undirected graph does the
         # estimator take it out. As it has rank one, its part takes two solves of one column.
         means = _component_means(topology, grad)
-        least = tuning.LEAST_SHARE_OF_MEANS * _row_dots(grad, grad).sum()
+        least = LEAST_SHARE_OF_MEANS * _row_dots(grad, grad).sum()
         if _row_dots(means, means).sum() > least:
             solver = PreparedOperator(Request(prepared.problem, _ACCURACY_OF_MEANS))
             column = _row_dots(x, means)[:, None]
@@ -141,3 +145,16 @@ def _gradients(
         return 0.0, of_strength
     of_weights = weight_gradient(u, z, edges, topology.directed, of_degree)
     return np.ldexp(of_weights, system.weight_power, out=of_weights), of_strength
+
+
+# Products along the edges, for gradients.
+
+
+@kernel
+def weight_sensitivities(u: Array, z: Array, source: Array, target: Array, out: Array) -> None:
+    """Add `u[i] . (z[j] - z[i])` for each edge from j to i."""
+    for e in range(out.size):
+        total = 0.0
+        for c in range(u.shape[1]):
+            total += u[target[e], c] * (z[source[e], c] - z[target[e], c])
+        out[e] += total

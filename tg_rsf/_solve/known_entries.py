@@ -4,24 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks.known import check_degrees
 from .._checks.options import check_estimator
-from .._linalg.conditioning import ConvergenceError
-from .._linalg.dirichlet import SeveralMasksError
-from .._linalg.setup import Setup
-from .._problem.cache import GraphCache
+from .._checks.strength import check_degrees
+from .._linalg.operators import SeveralMasksError
+from .._linalg.setup import ConvergenceError, Setup
 from .._problem.options import Accuracy
 from .._problem.system import system_with_known
-from .._problem.topology import Topology
-from .._runtime import tuning
-from .._runtime.arrays import DOUBLE, Array
+from .._problem.topology import GraphCache, Topology
+from .._runtime.arrays import DOUBLE, WIDEST_ROW_BYTES, Array
 from .._runtime.executor import Executor
 from .._sampling.wilson import WalksTooLongError
-from .blocks import panel_width
+from .blocks import ROWS_PER_THREAD, panel_width
 from .gradients import both_solutions, weight_gradient
 from .prepared import PreparedOperator
-from .request import Problem, Request
-from .route import Stats
+from .route import Problem, Request, Stats
+
+# Columns with known nodes of their own need several arrays each, so from this many nodes on a
+# block takes half as many of them.
+MANY_NODES_FOR_MASKS = 1 << 16
 
 _TOO_FAR = "'known' nodes are too far from some others, or the edges towards them too light"
 
@@ -89,10 +89,10 @@ class Interpolation:
         """Run the job on each block of columns, with an operator for that block's masks."""
         size, count = self._known.shape
         # A block's masks share their steps, so its width may not depend on the threads.
-        widest = tuning.WIDEST_ROW_BYTES // DOUBLE.itemsize
-        widest //= 1 if size < tuning.MANY_NODES_FOR_MASKS else 2
+        widest = WIDEST_ROW_BYTES // DOUBLE.itemsize
+        widest //= 1 if size < MANY_NODES_FOR_MASKS else 2
         width = panel_width(min(count, widest))
-        by_columns = count > width and self._topology.size * count >= tuning.ROWS_PER_THREAD
+        by_columns = count > width and self._topology.size * count >= ROWS_PER_THREAD
         serial = executor.serial()
         outer, inner = (executor, serial) if by_columns else (serial, executor)
 

@@ -1,42 +1,49 @@
 """A request with its route chosen and its set-up done, ready for any number of features."""
 
 import logging
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from .._checks.options import check_estimator
-from .._checks.strength import check_solver_range, warn_if_skewed
-from .._problem.cache import GraphCache
+from .._checks.strength import check_solver_range
 from .._problem.options import Accuracy, SolverOptions
 from .._problem.system import Strength
-from .._runtime import tuning
+from .._problem.topology import GraphCache
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 from .._runtime.lazy import lazy
 from .._runtime.memory import Budget
 from .._sampling.wilson import WalksTooLongError
 from .estimator import Estimator
-from .request import HOST, Request, problem_on
-from .route import Stats, choose_route, without_forests
+from .route import HOST, Request, Route, Stats, choose_route, problem_on, without_forests
 from .solver import Solver
 
+# An error bar needs the remaining error only roughly.
+TOL_OF_REMAINING_ERROR = 0.05
+
 _log = logging.getLogger("tg_rsf")
+T = TypeVar("T")
 
 
 class PreparedOperator:
-    """The linear map that a request asks for, and its transpose. Each is set up on first use.
+    """The map that a request asks for, and its transpose. Each is set up on first use.
 
-    Threads may share it: at worst two of them do the same set-up.
+    Threads may share it: at worst two of them do the same set-up. A worker of a cluster is given
+    the estimator's `route`, so that all workers take the same one.
     """
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, route: Route | None = None) -> None:
         self.request, self.problem, self.setup = request, request.problem, request.problem.setup
         self._methods: dict[bool, Estimator | Solver] = {}
+        if route is not None:
+            self._methods[False] = Estimator(self.setup, route)
 
     @lazy
     def rough_inverse(self) -> "PreparedOperator":
         """The map from a residual to the result's error, to within a few percent."""
-        system, tol = self.setup.system, tuning.TOL_OF_REMAINING_ERROR
+        system, tol = self.setup.system, TOL_OF_REMAINING_ERROR
         problem = self.problem.rescaled(np.ones_like(system.q), system.output_scale)
         return PreparedOperator(Request(problem, Accuracy(solver=SolverOptions(tol, tol))))
 
@@ -59,18 +66,39 @@ class PreparedOperator:
         """Solve instead. Some systems show only in the sampling that their walks are too long."""
         self.request, self._methods = without_forests(self.request, error), {}
 
-    def apply(
-        self, x: Array, peak: float, seed: int, executor: Executor, transposed: bool = False
-    ) -> tuple[Array, Stats]:
-        """Return the map of features of magnitude up to `peak`, and what was done to get it."""
-        if transposed and self.request.accuracy.solver:
-            check_solver_range(self.setup.system, self.problem.strength, transposed)
+    def run(
+        self, job: Callable[[Estimator | Solver], T], executor: Executor, transposed: bool = False
+    ) -> T:
+        """Run a job on the method. If the forests fail it, run it on the solver instead."""
         method = self.method(executor, transposed)
         try:
-            out, stats = method.apply(x, peak, seed, executor)
+            return job(method)
         except WalksTooLongError as error:
             self.give_up_forests(error)
-            return self.apply(x, peak, seed, executor, transposed)
+        return job(self.method(executor, transposed))
+
+    def apply(
+        self,
+        x: Array,
+        peak: float,
+        seed: int,
+        executor: Executor,
+        transposed: bool = False,
+        rounds: Array | None = None,
+    ) -> tuple[Array, Stats]:
+        """Return the map of features of magnitude up to `peak`, and what was done to get it.
+
+        A derivative passes the `rounds` that its forward pass took, as that fixes a linear map.
+        """
+
+        def job(method: Estimator | Solver) -> tuple[Array, Stats]:
+            if isinstance(method, Estimator):
+                return method.apply(x, peak, seed, executor, rounds=rounds)
+            return method.apply(x, peak, seed, executor)
+
+        if transposed and self.request.accuracy.solver:
+            check_solver_range(self.setup.system, self.problem.strength, transposed)
+        out, stats = self.run(job, executor, transposed)
         log_stats(stats)
         return out, stats
 
@@ -90,8 +118,6 @@ def prepare(
     def build() -> PreparedOperator:
         if accuracy.solver:
             check_solver_range(problem.setup.system, strength)
-        elif not graph.topology.directed:
-            warn_if_skewed(problem.setup.system, strength)
         return PreparedOperator(request)
 
     return graph.get(("operator", request), build)

@@ -83,46 +83,48 @@ class Propagate(torch.autograd.Function):
 
     Its inputs are x, the `Tensors`, the `Call`, whether the map is transposed, and whether this
     pass is a derivative. They are flat because autograd sees only tensors at the top level.
+    It returns the result, and the rounds of steps that fix the linear map of its derivatives.
     """
 
     @staticmethod
-    def forward(x: Tensor, *arguments: Any) -> Tensor:
+    def forward(x: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
         *tensors, call, transposed, is_derivative = arguments
-        return call.apply(x, Tensors(*tensors), transposed, is_derivative)
+        return call.apply_with_rounds(x, Tensors(*tensors), transposed, is_derivative)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        x, *tensors, ctx.call, ctx.transposed, _ = inputs
-        save_tensors(ctx, x, Tensors(*tensors))
+        x, *given, ctx.call, ctx.transposed, _ = inputs
+        tensors = Tensors(*given)._replace(rounds=output[1])
+        save_tensors(ctx, x, tensors)
         ctx.save_for_forward(*tensors)
         # Otherwise `jvp` could not tell a constant from a tangent of zeros.
         ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> Any:
+    def backward(ctx: Any, grad: Tensor | None, _: None) -> Any:
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
         x, *tensors = ctx.saved_tensors
         return gradients(
             ctx,
             ctx.transposed,
-            lambda: Propagate.apply(grad, *tensors, ctx.call, not ctx.transposed, True),
+            lambda: Propagate.apply(grad, *tensors, ctx.call, not ctx.transposed, True)[0],
             lambda weights: _ParameterGradients.apply(grad, x, *tensors, ctx.call, weights),
         )
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Any, *others: Any) -> Tensor:
+    def jvp(ctx: Any, tangent: Any, *others: Any) -> tuple[Tensor, None]:
         if any(other is not None for other in others):
             raise RuntimeError(
                 "tg_rsf has no forward-mode derivative in 'edge_weight', 'q' or 'alpha'. "
                 "Use reverse mode."
             )
-        return Propagate.apply(tangent, *ctx.saved_tensors, ctx.call, ctx.transposed, True)
+        return Propagate.apply(tangent, *ctx.saved_tensors, ctx.call, ctx.transposed, True)[0], None
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, x: Tensor, *arguments: Any) -> tuple[Tensor, int]:
-        *system, known, call, transposed, is_derivative = arguments
-        of_x, *of_system, of_known = in_dims[:-3]
+    def vmap(info: Any, in_dims: Any, x: Tensor, *arguments: Any) -> Any:
+        *system, known, rounds, call, transposed, is_derivative = arguments
+        of_x, *of_system, of_known, of_rounds = in_dims[:-3]
         if any(isinstance(dim, int) for dim in of_system):
             raise RuntimeError(
                 "tg_rsf can map over 'x' only, with one graph, strength and seed. "
@@ -130,8 +132,13 @@ class Propagate(torch.autograd.Function):
             )
         if known is not None:
             known = known.unsqueeze(1) if of_known is None else known.movedim(of_known, 1)
-        rest = *system, known, call, transposed, is_derivative
-        return Propagate.apply(x.movedim(of_x, 1), *rest), 1
+        if rounds is not None:
+            rounds = rounds.unsqueeze(0) if of_rounds is None else rounds.movedim(of_rounds, 0)
+        if of_x is None:
+            # One gradient may be shared by passes that each took rounds of their own.
+            x, of_x = x.expand(info.batch_size, *x.shape), 0
+        rest = *system, known, rounds, call, transposed, is_derivative
+        return Propagate.apply(x.movedim(of_x, 1), *rest), (1, 0)
 
 
 # `apply` asks for this at every call, which is a tenth of the work on a small graph.

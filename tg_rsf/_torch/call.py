@@ -10,28 +10,23 @@ import torch
 from torch import Tensor
 
 from .._checks.edges import Edges
-from .._checks.features import check_finite
 from .._checks.strength import check_dropout_q
-from .._checks.tensors import to_array
-from .._cuda.dispatch import apply_on_device, wanted_device
-from .._linalg.numba_backend import largest_magnitude
-from .._problem.cache import GraphCache
-from .._problem.dropout import drop_edges, dropout_factors
+from .._checks.tensors import check_finite, to_array
+from .._cuda.estimator import Pass, apply_on_device, wanted_device
+from .._linalg.backend import largest_magnitude
+from .._problem.topology import GraphCache, drop_edges, dropout_factors
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor, ignoring_underflow, run_job
+from .._runtime.hashing import Stream, derive_seed
 from .._runtime.progress import announcing_compilation
-from .._sampling.streams import Stream, derive_seed
-from .._solve.estimator import Estimator
-from .._solve.far_scores import warn_if_faded
+from .._solve.far_scores import FarScores, settle_scores
 from .._solve.gradients import parameter_gradients
 from .._solve.known_entries import Interpolation, prepare_interpolation
-from .._solve.prepared import PreparedOperator, log_stats, prepare
-from .._solve.request import HOST
-from .._solve.route import Stats
+from .._solve.prepared import PreparedOperator, prepare
+from .._solve.route import HOST, Stats
 from .convert import as_matrix, direction_shares, like_features, overflow_error
-from .options import Options
+from .options import Options, Smoothing
 from .slot import GraphSlot, build_graph
-from .smoothing import Smoothing
 
 T = TypeVar("T")
 
@@ -40,20 +35,25 @@ _LARGE_FEATURES = 1e20
 
 
 class Tensors(NamedTuple):
-    """A call's tensors besides x. `edge_index` is `None` for a Graph; `known` broadcasts to x."""
+    """A call's tensors besides x. `edge_index` is `None` for a Graph; `known` broadcasts to x.
+
+    A derivative has the `rounds` of steps that its forward pass took, which broadcast to a row.
+    """
 
     edge_index: Tensor | None
     edge_weight: Tensor | None
     strength: Tensor | None
     seed: Tensor
     known: Tensor | None = None
+    rounds: Tensor | None = None
 
 
 class Call:
     """All of a call that is not a tensor. Its derivatives use what its first pass prepared.
 
     After that pass, `prepared` holds its operator unless it had known entries, and `stats` says
-    what it did unless there was nothing to do.
+    what it did unless there was nothing to do. `far_scores` holds the faint rows of label scores
+    that were solved anew.
     """
 
     prepared: PreparedOperator
@@ -71,6 +71,7 @@ class Call:
         self._graph = graph
         self._is_prepared = False
         self.stats: Stats | None = None
+        self.far_scores: FarScores | None = None
 
     def run(self, job: Callable[[Executor], T]) -> T:
         """Run more work on the call's graph."""
@@ -114,21 +115,35 @@ class Call:
         accuracy = self.options.accuracy
         return prepare_interpolation(graph, masks.reshape(len(x), -1), teleport, accuracy)
 
+    def apply_with_rounds(
+        self, x: Tensor, tensors: Tensors, transposed: bool, is_derivative: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Return the result, and the rounds that its columns took, in the shape of a row."""
+        out = self.apply(x, tensors, transposed, is_derivative)
+        rounds = np.zeros(x.shape[1:], np.int64)
+        if tensors.rounds is not None:
+            rounds[...] = to_array(tensors.rounds)
+        elif x.numel() and self.stats and self.stats.rounds is not None:
+            rounds[...] = self.stats.rounds.reshape(rounds.shape)
+        return out, torch.from_numpy(rounds)
+
     def apply(self, x: Tensor, tensors: Tensors, transposed: bool, is_derivative: bool) -> Tensor:
         """Apply the map or its transpose. Derivatives pass NaN on, which gradient scalers need."""
         with announcing_compilation(self.options.progress), ignoring_underflow():
             graph = self._prepare(x, tensors)
         if not x.numel():
             return torch.zeros_like(x, memory_format=torch.contiguous_format)
+        rounds = None
+        if tensors.rounds is not None:
+            rounds = np.broadcast_to(to_array(tensors.rounds), x.shape[1:]).reshape(-1)
+        wanted = Pass(self.seed, transposed, is_derivative, rounds)
         if tensors.known is None and self.prepared.request.device != HOST:
-            out = self._apply_on_device(graph, x, transposed, is_derivative)
+            out = self._apply_on_device(graph, x, wanted)
             if out is not None:
                 return out
         known = tensors.known
         operator = self.prepared if known is None else self._interpolation(graph, x, known)
-        job = partial(
-            self._apply_on_host, operator, as_matrix(x), x.shape, transposed, is_derivative
-        )
+        job = partial(self._apply_on_host, operator, as_matrix(x), x.shape, wanted)
         return like_features(self.run(job), x, is_derivative)
 
     def _apply_on_host(
@@ -136,50 +151,50 @@ class Call:
         operator: PreparedOperator | Interpolation,
         x: Array,
         shape: tuple[int, ...],
-        transposed: bool,
-        is_derivative: bool,
+        wanted: Pass,
         executor: Executor,
     ) -> Array:
+        seed, transposed, is_derivative, rounds = wanted
+        apply: Callable[..., tuple[Array, Stats]] = operator.apply
+        if isinstance(operator, PreparedOperator):
+            apply = partial(operator.apply, rounds=rounds)
         peak = largest_magnitude(x, executor)
         if is_derivative:
             if not math.isfinite(peak):
                 return np.full_like(x, np.nan)
-            return operator.apply(x, peak, self.seed, executor, transposed)[0]
+            return apply(x, peak, seed, executor, transposed)[0]
         check_finite(x, peak, shape, known=isinstance(operator, Interpolation))
-        out, self.stats = operator.apply(x, peak, self.seed, executor, transposed)
+        out, self.stats = apply(x, peak, seed, executor, transposed)
         if peak > _LARGE_FEATURES and np.isinf(out).any():
             raise overflow_error(torch.float32)
         if self.stats.unreached is not None:
             out[np.broadcast_to(self.stats.unreached, out.shape)] = self.smoothing.fill_value
-        if self._scores_may_fade():
-            warn_if_faded(self.prepared.setup.system, x, out, solved=bool(self.options.solver))
+        if self.options.local and isinstance(operator, PreparedOperator):
+            self._settle(x, out, executor)
         return out
 
-    def _apply_on_device(
-        self, graph: GraphCache, x: Tensor, transposed: bool, is_derivative: bool
-    ) -> Tensor | None:
-        method = self.run(lambda executor: self.prepared.method(executor, transposed))
-        if not isinstance(method, Estimator) or method.route.device == HOST:
-            return None
-        job = partial(apply_on_device, graph, method, x, self.seed, is_derivative)
+    def _apply_on_device(self, graph: GraphCache, x: Tensor, wanted: Pass) -> Tensor | None:
+        # The set-up may be long, and is interruptible only as a job of its true size.
+        self.run(lambda executor: self.prepared.method(executor, wanted.transposed))
+        job = partial(apply_on_device, graph, self.prepared, x, wanted)
         # A size of zero keeps the job on this thread, which has the caller's CUDA stream.
-        if (out := run_job(job, 0, self.options.progress)) is None:
+        if (done := run_job(job, 0, self.options.progress)) is None:
             return None
-        stats = Stats(method.route, method.plan.num_products, method.plan.num_forests)
-        log_stats(stats)
-        if not is_derivative:
+        out, stats = done
+        if not wanted.is_derivative:
             if out.dtype == torch.float16 and out.isinf().any():
                 raise overflow_error(out.dtype)
             self.stats = stats
-            if self._scores_may_fade() and not out.view(len(x), -1).any(1).all():
-                warn_if_faded(self.prepared.setup.system, as_matrix(x), as_matrix(out))
+            if self.options.local:
+                scores = as_matrix(out)
+                self.run(partial(self._settle, as_matrix(x), scores))
+                if self.far_scores and self.far_scores.nodes.size:
+                    out = like_features(scores, x)
         return out
 
-    def _scores_may_fade(self) -> bool:
-        """Whether labels were propagated to a `tol`, or by the default number of steps."""
-        work, solver = self.options.estimator, self.options.solver
-        wanted = solver.reports_faded if solver else work is not None and work.steps is None
-        return wanted and self.options.local and self._is_prepared
+    def _settle(self, labels: Array, scores: Array, executor: Executor) -> None:
+        system = self.prepared.setup.system
+        self.far_scores = settle_scores(system, self.options.accuracy, labels, scores, executor)
 
     def parameter_gradients(
         self, x: Tensor, grad: Tensor, tensors: Tensors, wants_weights: bool

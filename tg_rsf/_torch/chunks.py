@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,21 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._checks.edges import check_ids, check_symmetry, check_weights, symmetry_tolerance
-from .._checks.files import is_path, is_sliced
+from .._checks.edges import (
+    check_ids,
+    check_symmetry,
+    check_weights,
+    refuse_two_tuples,
+    symmetry_tolerance,
+)
 from .._checks.limits import MAX_MAPPED_EDGES
+from .._checks.options import is_path, is_sliced
 from .._checks.tensors import as_tensor, counting_from, to_array
-from .._problem.chunks import EdgeFiles, from_edge_files
+from .._problem import saved
+from .._problem.chunks import EdgeFiles, from_edge_files, require_memory_to_build
 from .._problem.csr import NO_WEIGHTS
 from .._problem.topology import Topology
-from .._runtime import tuning
+from .._runtime.arrays import Csr
 from .._runtime.executor import run_job
 from .._runtime.memory import Budget
 from .._runtime.progress import Progress
@@ -56,6 +64,7 @@ def _pieces(chunks: Any, name: str) -> Iterator[tuple[Tensor, Tensor | None]]:
     for number, chunk in enumerate(chunks):
         is_pair = isinstance(chunk, tuple | list) and len(chunk) == 2 and np.ndim(chunk[0]) == 2
         ids, weights = chunk if is_pair else (chunk, None)
+        refuse_two_tuples(ids, name)
         ids = _sliceable(ids, name, number)
         if len(ids.shape) != 2 or ids.shape[0] != 2:
             hint = " Transpose it, as in 'frame.to_numpy().T'." * (tuple(ids.shape[1:]) == (2,))
@@ -86,14 +95,19 @@ def build_from_chunks(
 
     `names` are those of the user's arguments with the ids and with the weights.
     """
-    budget.require(tuning.BUILD_BYTES_PER_NODE * num_nodes)
-    (name, weight_name), edges, rtol, is_weighted = names, EdgeFiles(folder), 0.0, None
+    require_memory_to_build(num_nodes, budget)
+    name, weight_name = names
+    edges = EdgeFiles(folder)
+    rtol = 0.0
+    is_weighted = None
     # The chunks are read on this thread, as a cursor of a database may work on no other.
     with closing(Progress(progress)) as reading:
         for index, weight in _pieces(chunks, name):
             if is_weighted == (weight is None):
                 raise ValueError(f"Only some of '{name}' have weights. Give them to all or none.")
-            ids, weights, is_weighted = to_array(index), NO_WEIGHTS, weight is not None
+            is_weighted = weight is not None
+            ids = to_array(index)
+            weights = NO_WEIGHTS
             with counting_from(0, edges.num_edges):
                 check_ids(ids, name, num_nodes)
             if weight is not None:
@@ -111,3 +125,18 @@ def build_from_chunks(
     if directed is None:
         check_symmetry(asymmetry, name)
     return topology
+
+
+def out_of_scratch_files(topology: Topology, folder: Path | None, budget: Budget) -> Topology:
+    """Return the topology as saved in the `folder`, or else in memory.
+
+    It stays in its scratch files if memory is short, or if another writer takes the folder at once.
+    """
+    if folder:
+        try:
+            return saved.load(folder, saved.save(topology, folder), verify=False)
+        except saved.GraphReplacedError:
+            return topology
+    if topology.nbytes > budget.left:
+        return topology
+    return replace(topology, matrix=Csr(*(array.copy() for array in topology.matrix)))

@@ -1,16 +1,16 @@
 """From tensors to the arrays that the methods read, and back."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks.features import check_finite
 from .._checks.options import check_seed
-from .._checks.tensors import to_array
-from .._linalg.numba_backend import largest_magnitude
+from .._checks.tensors import check_finite, refuse_torchscript, to_array
+from .._linalg.backend import largest_magnitude
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 
@@ -96,3 +96,14 @@ def weight_dtype(*inputs: Any) -> torch.dtype:
     """Return float64 if one of the inputs has it, and otherwise torch's default."""
     is_double = any(getattr(x, "dtype", None) in (torch.float64, np.float64) for x in inputs)
     return torch.float64 if is_double else torch.get_default_dtype()
+
+
+# TorchScript cannot call the kernels, so it gets an error that names its successor.
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def not_scriptable(function: F) -> F:
+    """`torch.jit.script` calls this hook first, also where it meets the function in a model."""
+    vars(function)["__prepare_scriptable__"] = refuse_torchscript
+    return function

@@ -9,16 +9,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks.node_dim import check_implied_nodes
+from .._checks.nodes import check_entry_mask, check_implied_nodes, masked_nodes
 from .._problem.options import EstimatorOptions, SolverOptions
 from .autograd import Propagate, gradients, needs_autograd, save_tensors
 from .call import Call, Tensors
-from .options import check_options
+from .options import Smoothing, check_options
 from .slot import GraphSlot
-from .smoothing import Smoothing
-from .tags import HOST_OP
+
+# What the compiler has to know about every one of our custom ops.
+
+# The ops work on the host, which a CUDA graph would capture once and never run again. Releases of
+# torch that lack the tag also lack the argument that takes it.
+HOST_OP: dict[str, Any] = (
+    {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+)
+
 
 _SYSTEM = "Tensor? edge_index, Tensor? edge_weight, Tensor? strength, Tensor seed, Tensor? token"
+_NUM_SYSTEM = _SYSTEM.count("Tensor")
 _OPTIONS = (
     "float value, bool teleports, float exponent, bool add_self_loops, float dropout, "
     "int? num_forests, int? steps, str? estimator, float? tol, bool? directed, bool progress, "
@@ -107,14 +115,30 @@ def _unflatten(arguments: tuple[Any, ...]) -> tuple[Call, Tensors, bool]:
 
 
 @torch.library.custom_op(
-    "tg_rsf::propagate",
+    "tg_rsf::propagate_with_rounds",
     mutates_args=(),
-    schema=f"(Tensor x, {_SYSTEM}, bool adjoint, {_OPTIONS}) -> Tensor",
+    schema=f"(Tensor x, {_SYSTEM}, Tensor? rounds, bool adjoint, {_OPTIONS}) -> (Tensor, Tensor)",
     **HOST_OP,
 )
-def _propagate_op(x: Tensor, *arguments: Any) -> Tensor:
-    call, tensors, transposed = _unflatten(arguments)
-    return call.apply(x, tensors, transposed, transposed)
+def _propagate_op(x: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    """Return the result, and the rounds of steps that its derivatives must take too."""
+    before, (rounds, *after) = arguments[:_NUM_SYSTEM], arguments[_NUM_SYSTEM:]
+    call, tensors, transposed = _unflatten((*before, *after))
+    is_derivative = transposed or rounds is not None
+    return call.apply_with_rounds(x, tensors._replace(rounds=rounds), transposed, is_derivative)
+
+
+def _result_alone(x: Tensor, *arguments: Any) -> Tensor:
+    return _propagate_op(x, *arguments[:_NUM_SYSTEM], None, *arguments[_NUM_SYSTEM:])[0]
+
+
+# Programs hold this op, whose one result is the propagated x.
+torch.library.define(
+    "tg_rsf::propagate",
+    f"(Tensor x, {_SYSTEM}, bool adjoint, {_OPTIONS}) -> Tensor",
+    tags=torch.Tag.pt2_compliant_tag,
+)
+torch.library.impl("tg_rsf::propagate", "CompositeImplicitAutograd", _result_alone)
 
 
 @torch.library.custom_op(
@@ -130,8 +154,8 @@ def _gradients_op(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, Ten
 
 
 @_propagate_op.register_fake
-def _(x: Tensor, *arguments: Any) -> Tensor:
-    return x.new_empty(x.shape)
+def _(x: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    return x.new_empty(x.shape), torch.empty(x.shape[1:], dtype=torch.int64, device="cpu")
 
 
 @_gradients_op.register_fake
@@ -141,19 +165,21 @@ def _(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     return tuple(x.new_empty(0) if t is None else t.new_empty(t.shape) for t in models)
 
 
-def _setup_op(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    x, edge_index, edge_weight, strength, seed, token, ctx.transposed, *options = inputs
+def _setup_op(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    x, edge_index, edge_weight, strength, seed, token, _, ctx.transposed, *options = inputs
     ctx.options = options[:_KNOWN]
     known = options[_KNOWN]
-    save_tensors(ctx, x, Tensors(edge_index, edge_weight, strength, seed, known), token)
+    save_tensors(ctx, x, Tensors(edge_index, edge_weight, strength, seed, known, output[1]), token)
 
 
-def _backward_op(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    x, *system, known, token = ctx.saved_tensors
+def _backward_op(ctx: Any, grad: Tensor, _: Any) -> tuple[Tensor | None, ...]:
+    x, *system, known, rounds, token = ctx.saved_tensors
     return gradients(
         ctx,
         ctx.transposed,
-        lambda: _propagate_op(grad, *system, token, not ctx.transposed, *ctx.options, known),
+        lambda: _propagate_op(
+            grad, *system, token, rounds, not ctx.transposed, *ctx.options, known
+        )[0],
         lambda weights: _gradients_op(grad, x, *system, token, weights, *ctx.options, known),
     )
 
@@ -176,9 +202,9 @@ def run_call(x: Tensor, tensors: Tensors, call: Call) -> Tensor:
     if not torch.compiler.is_compiling():
         if not needs_autograd(x, *tensors):
             return call.apply(x, tensors, False, False)
-        return Propagate.apply(x, *tensors, call, False, False)
+        return Propagate.apply(x, *tensors, call, False, False)[0]
     token = None if call.slot is None else call.slot.token
-    return _propagate_op(
+    return torch.ops.tg_rsf.propagate.default(
         x,
         tensors.edge_index,
         tensors.edge_weight,
@@ -187,4 +213,34 @@ def run_call(x: Tensor, tensors: Tensors, call: Call) -> Tensor:
         token,
         False,
         *_flatten(call, tensors.known),
+    )
+
+
+# Masks of entries, in a form that the compiler can trace. Exported programs hold the op.
+
+
+def _node_mask(ids: Tensor, size: int, name: str) -> Tensor:
+    flags = torch.zeros(size, dtype=torch.bool, device=ids.device)
+    return flags.index_fill(0, masked_nodes(ids, size, name), True)
+
+
+_mask_op = torch.library.custom_op(
+    "tg_rsf::node_mask",
+    _node_mask,
+    mutates_args=(),
+    schema="(Tensor ids, SymInt size, str name) -> Tensor",
+    **HOST_OP,
+)
+
+
+_mask_op.register_fake(lambda ids, size, name: ids.new_empty(size, dtype=torch.bool))
+
+
+def as_entry_mask(mask: Any, x: Tensor, name: str) -> Tensor:
+    """Turn node ids, or booleans for each node or entry, into booleans that broadcast to `x`."""
+    chosen = check_entry_mask(mask, x, name).to(x.device)
+    if chosen.dtype != torch.bool:
+        chosen = _mask_op(chosen, x.size(0), name)
+    return (
+        chosen if chosen.shape == x.shape else chosen.reshape((x.size(0),) + (1,) * (x.dim() - 1))
     )

@@ -9,9 +9,8 @@ import torch
 from distributed import Client
 from torch import Tensor
 
-from .._checks.features import as_features
-from .._checks.files import is_path
-from .._checks.tensors import as_tensor, counting_from
+from .._checks.options import is_path
+from .._checks.tensors import as_features, as_tensor, counting_from
 from .._graph import Graph
 from .._problem import saved
 from .._runtime.arrays import Array

@@ -16,19 +16,20 @@ from .._problem import saved
 from .._problem.options import Accuracy
 from .._problem.system import Strength
 from .._problem.topology import Origin, Topology
-from .._runtime import tuning
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor, run_job
 from .._runtime.lazy import lazy
 from .._solve.estimator import Estimator
 from .._solve.prepared import PreparedOperator, prepare
-from .._solve.request import Problem, Request, make_problem
-from .._solve.route import Route
+from .._solve.route import Problem, Request, Route, make_problem
+from .._solve.solver import Solver
 from .._torch.convert import like_features
-from .._torch.options import Options
-from .._torch.smoothing import Smoothing
+from .._torch.options import Options, Smoothing
 from ._inputs import checked_matrix, origin_of
-from ._tasks import Chunk, Job, Task, until_cancelled
+from ._tasks import CLUSTER_COLUMNS_PER_TASK, Chunk, Job, Task, until_cancelled
+
+# A task holds its columns several times over, and a worker has the next ones waiting.
+CLUSTER_CHUNKS_IN_MEMORY = 24
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _width(job: Job, num_columns: int, column_bytes: int, whole: _Share, least: 
     budget = parse_bytes(dask.config.get("array.chunk-size"))
     for worker in job.client.scheduler_info(n_workers=-1)["workers"].values():
         if limit := worker["memory_limit"]:
-            budget = min(budget, limit // worker["nthreads"] // tuning.CLUSTER_CHUNKS_IN_MEMORY)
+            budget = min(budget, limit // worker["nthreads"] // CLUSTER_CHUNKS_IN_MEMORY)
     most, seats = max(budget // column_bytes, 1), len(job.seats)
     most -= most % least if most > least else 0
     width = math.ceil(num_columns / (seats * math.ceil(num_columns / (seats * most))))
@@ -112,9 +113,7 @@ def _shares(job: Job, whole: _Share, num_pieces: int) -> list[_Share]:
 
 def _at_once(job: Job, matrix: Array, problem: Task, whole: _Share) -> Array:
     """Smooth features that the client holds, and add up the tasks' results there."""
-    width = _width(
-        job, matrix.shape[1], matrix[:, 0].nbytes, whole, tuning.CLUSTER_COLUMNS_PER_TASK
-    )
+    width = _width(job, matrix.shape[1], matrix[:, 0].nbytes, whole, CLUSTER_COLUMNS_PER_TASK)
     columns = range(0, matrix.shape[1], width)
     shares = _shares(job, whole, len(columns))
     first_column: dict[Any, int] = {}
@@ -141,7 +140,7 @@ def _lazily(job: Job, x: da.Array, problem: Task, whole: _Share) -> da.Array:
     """Return a Dask array, each of whose chunks has all the nodes and some of the columns."""
     chunks: list[Any] = [-1] * x.ndim
     if x.ndim > 1:
-        least = max(tuning.CLUSTER_COLUMNS_PER_TASK // math.prod(x.shape[2:]), 1)
+        least = max(CLUSTER_COLUMNS_PER_TASK // math.prod(x.shape[2:]), 1)
         width, given = _width(job, x.shape[1], x.nbytes // x.shape[1], whole, least), x.chunksize[1]
         # Whole chunks of a store, where they fit, are read only once.
         chunks[1] = width - width % given if given < width else width
@@ -161,14 +160,16 @@ def _smooth(
     matrix, peak = checked_matrix(chunk, origin)
 
     def work(executor: Executor) -> Array:
-        if share.route is None:
-            operator = PreparedOperator(Request(problem, share.accuracy))
-            return operator.apply(matrix, peak, share.seed, executor)[0]
-        estimator = Estimator(problem.setup, share.route)
-        out, _ = estimator.apply(matrix, peak, share.seed, executor, share.forests)
-        # The estimate is an affine function of the forests' mean, so shares add up.
-        if len(share.forests) < estimator.plan.num_forests:
-            out *= len(share.forests) / estimator.plan.num_forests
+        def job(method: Estimator | Solver) -> Array:
+            if share.route and isinstance(method, Estimator):
+                return method.apply(matrix, peak, share.seed, executor, share.forests)[0]
+            return method.apply(matrix, peak, share.seed, executor)[0]
+
+        out = PreparedOperator(Request(problem, share.accuracy), share.route).run(job, executor)
+        # The estimate is an affine function of the forests' mean, so shares add up. A share whose
+        # forests gave way to the solver takes the same weight.
+        if share.route and share.route.plan:
+            out *= len(share.forests) / share.route.plan.num_forests
         return out
 
     return until_cancelled(work).reshape(chunk.shape)

@@ -6,16 +6,16 @@ import dask.array as da
 from distributed import Client
 
 from .._checks.options import check_integer, check_reachable
+from .._jobs.smoothing import refuse_batch
 from .._jobs.smoothing import smooth as smooth_on_one_machine
 from .._runtime.docstrings import shares_arguments
 from .._sampling.wilson import WalksTooLongError
 from .._solve.route import SOLVE_INSTEAD
-from .._torch.options import Options, check_options
-from .._torch.smoothing import Smoothing, choose_smoothing
+from .._torch.options import Options, Smoothing, check_options, choose_smoothing
 from . import _replicated, _split
 from ._inputs import checked_features, opened_graph, refuse_gradients, stand_in
-from ._result import bound_to
-from ._tasks import Job
+from ._split.partition import SPLIT_BLOCK_SIZE
+from ._tasks import Job, bound_to
 
 _MOST_BLOCKS = 1024
 
@@ -87,6 +87,8 @@ def propagate(
 ) -> Any:
     x = checked_features(x)
     refuse_gradients(edge_index=edge_index, edge_weight=edge_weight)
+    if not isinstance(edge_index, da.Array):
+        refuse_batch(stand_in(x, "x"), edge_index)
     check_reachable(options.solver, stand_in(x, "x").dtype)
     options = options.with_fixed_seed()
     if num_blocks is not None:
@@ -96,13 +98,17 @@ def propagate(
             result = _split.propagate(
                 job, x, edge_index, edge_weight, smoothing, options, num_blocks
             )
+            return bound_to(job.client, result)
         except WalksTooLongError as error:
-            raise WalksTooLongError(
-                f"{error} {SOLVE_INSTEAD} That needs 'edge_index' as a tensor, as there is no "
-                "solver for a split graph."
-            ) from error
-        return bound_to(job.client, result)
-    if num_blocks is not None:
+            # One machine solves where forests fail, and so can a worker that holds the whole graph.
+            fits = len(x) + edge_index.shape[1] <= SPLIT_BLOCK_SIZE
+            if not fits or (options.estimator and options.estimator.steps is not None):
+                raise WalksTooLongError(
+                    f"{error} {SOLVE_INSTEAD} A graph of over {SPLIT_BLOCK_SIZE:,} nodes "
+                    "and edges then needs 'edge_index' as a tensor, as a split graph has no solver."
+                ) from error
+        edge_index = job.fetch(edge_index)
+    elif num_blocks is not None:
         raise ValueError(
             "'num_blocks' is given, but 'edge_index' is not a Dask array, so the graph goes whole "
             "to each worker. Leave it out, or pass 'dask.array.from_array(edge_index.numpy())'."

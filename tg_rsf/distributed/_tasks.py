@@ -9,6 +9,7 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -18,14 +19,17 @@ import numpy as np
 from dask import task_spec
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
-from distributed import Client, Future, Reschedule, get_worker
+from distributed import Client, Future, Reschedule, get_client, get_worker
 
 from .._linalg.setup import Setup
 from .._problem.system import System
 from .._problem.topology import Topology
 from .._runtime.executor import Executor, ignoring_underflow, run_job
 from .._runtime.progress import Progress
-from .._solve.request import Problem
+from .._solve.route import Problem
+
+# A product costs about the same for any number of columns up to this, so a task takes that many.
+CLUSTER_COLUMNS_PER_TASK = 16
 
 T = TypeVar("T")
 
@@ -201,3 +205,44 @@ def until_cancelled(work: Callable[[Executor], T]) -> T:
         return outcome.result()
 
     return run_job(watch, 0)
+
+
+# Lazy results of a client that is not Dask's default.
+
+
+class BoundArray(da.Array):
+    """Computes on the cluster that holds its graph. Arrays derived from it are ordinary ones."""
+
+    _client: Client
+
+    @property
+    def __dask_scheduler__(self) -> Any:  # type: ignore[override]
+        return self._client.get
+
+    def _on_cluster(self, method: str, *arguments: Any, **options: Any) -> Any:
+        with dask.config.set(scheduler=self._client):
+            return getattr(super(), method)(*arguments, **options)
+
+    def compute(self, **options: Any) -> Any:
+        return self._on_cluster("compute", **options)
+
+    def persist(self, **options: Any) -> Any:
+        return bound_to(self._client, self._on_cluster("persist", **options))
+
+    def store(self, *arguments: Any, **options: Any) -> Any:
+        return self._on_cluster("store", *arguments, **options)
+
+    def to_zarr(self, *arguments: Any, **options: Any) -> Any:
+        return self._on_cluster("to_zarr", *arguments, **options)
+
+
+def bound_to(client: Client, result: Any) -> Any:
+    """Tie a lazy result to its client, as another scheduler would not find its futures."""
+    if not isinstance(result, da.Array):
+        return result
+    with suppress(ValueError):  # There is no default client.
+        if get_client() is client:
+            return result
+    bound = BoundArray(result.dask, result.name, result.chunks, meta=result._meta)
+    bound._client = client
+    return bound

@@ -20,7 +20,7 @@ from .._jobs.rows import RowSampler, check_num_samples, draw_rows, row_sampler
 from .._jobs.smoothing import smooth
 from .._runtime.arrays import Array
 from .._runtime.docstrings import shares_arguments
-from .._torch.smoothing import choose_smoothing
+from .._torch.options import choose_smoothing
 from ..transforms._transform import DEFAULT_WEIGHT, View, check_name
 from ._legacy import arguments_of
 

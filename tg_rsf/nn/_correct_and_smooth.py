@@ -12,6 +12,7 @@ from .._graph import Graph, GraphLike, refuse_learned_weights, snapshot
 from .._jobs import labels
 from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
+from .._torch.options import Smoothing, without_iterations
 from ._layer import Layer
 
 
@@ -31,7 +32,7 @@ class RSFCorrectAndSmooth(Layer):
     except that with `autoscale=False`, `correct` refuses weights that require them.
 
     Seeds and the cache work as in `RSFPropagate`. As in `RSFLabelPropagation`, a `tol` above 10⁻⁴
-    counts as 10⁻⁴, and the solver goes on until it has reached the furthest node.
+    counts as 10⁻⁴, and faint rows are checked one by one.
 
     Args:
         correction_alpha: As in PyG, the share of an error that comes from the neighbours. With
@@ -60,6 +61,7 @@ class RSFCorrectAndSmooth(Layer):
     # Layers that were pickled before these options existed find their defaults here.
     correction_sigma = smoothing_sigma = 0.5
 
+    @without_iterations("num_correction_layers", "num_smoothing_layers")
     def __init__(
         self,
         *,
@@ -125,8 +127,8 @@ class RSFCorrectAndSmooth(Layer):
         error = torch.where(known, truth - y_soft, 0)
         if not self.autoscale:
             return y_soft + self.scale * self._spread_fixed(error, known, edge_index, edge_weight)
-        alpha, sigma = self.correction_alpha, self.correction_sigma
-        spread = self._spread(error, edge_index, edge_weight, alpha, sigma)
+        smoothing = labels.label_smoothing(self.correction_alpha, None, self.correction_sigma)
+        spread = self._spread(error, edge_index, edge_weight, smoothing)
         return y_soft + labels.autoscaled(spread, error, known)
 
     def smooth(
@@ -139,15 +141,12 @@ class RSFCorrectAndSmooth(Layer):
     ) -> Tensor:
         """Propagate the predictions with the labels put in."""
         y_soft, truth, known = labels.check_predictions(y_soft, y_true, mask)
-        alpha, sigma = self.smoothing_alpha, self.smoothing_sigma
-        return self._spread(
-            torch.where(known, truth, y_soft), edge_index, edge_weight, alpha, sigma
-        )
+        smoothing = labels.label_smoothing(self.smoothing_alpha, None, self.smoothing_sigma)
+        return self._spread(torch.where(known, truth, y_soft), edge_index, edge_weight, smoothing)
 
     def _spread(
-        self, x: Tensor, edge_index: GraphLike, edge_weight: Any, alpha: float, sigma: float
+        self, x: Tensor, edge_index: GraphLike, edge_weight: Any, smoothing: Smoothing
     ) -> Tensor:
-        smoothing = labels.label_smoothing(alpha, None, sigma)
         if not labels.spreads(smoothing):
             return x
         return self._propagate(x, edge_index, edge_weight, smoothing)

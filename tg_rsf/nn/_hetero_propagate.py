@@ -10,9 +10,8 @@ from torch.nn import Parameter
 from torch_geometric import EdgeIndex
 
 from .._checks.edges import check_num_nodes
-from .._checks.features import as_features
 from .._checks.options import check_flag, check_probability
-from .._checks.tensors import as_tensor
+from .._checks.tensors import as_features, as_tensor
 from .._graph import GraphLike
 from .._jobs.hetero import (
     HeteroGraph,
@@ -25,9 +24,8 @@ from .._jobs.hetero import (
 )
 from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
-from .._torch.attributes import without_iterations
-from .._torch.fingerprint import LastBuilt
-from .._torch.smoothing import Smoothing, choose_smoothing
+from .._torch.options import Smoothing, choose_smoothing, without_iterations
+from .._torch.slot import LastBuilt
 from ._layer import Layer
 from ._relation_masks import RelationMasks
 

@@ -10,6 +10,7 @@ from .._graph import GraphLike
 from .._jobs import labels
 from .._label_accuracy import AlphaSelection
 from .._runtime.docstrings import shares_arguments
+from .._torch.options import without_iterations
 from ._layer import Layer
 
 
@@ -23,7 +24,8 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
 
     Seeds and the cache work as in `RSFPropagate`. The default takes twice the steps of
     `tg_rsf.smooth`, as small scores decide classes too. For the same reason a `tol` above 10⁻⁴
-    counts as 10⁻⁴, and the solver goes on until the scores have reached the furthest node.
+    counts as 10⁻⁴. Rows that are faint, far from the labels or behind light edges, are then checked
+    one by one, and solved anew where they are wrong.
 
     Args:
         cached: Keep the prepared graph for as long as the edges and weights stay the same.
@@ -37,6 +39,7 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
         tensor([ 0,  0,  1,  1, -1])
     """
 
+    @without_iterations("num_layers")
     def __init__(
         self,
         *,
@@ -87,9 +90,7 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
     ) -> Tensor:
         """Return each node's class, or -1 where no path leads to it from a label.
 
-        By default it takes enough steps to reach the furthest node, up to 200. A node whose scores
-        still vanish gets the nearest label's class. Where the weights span more than four decades,
-        the default solves as under `tol`, since light edges fade the scores as distance does.
+        Unless `num_classes` is given, it refuses labels that are all of one class.
         """
         return self._classifier(y, edge_index, mask, edge_weight, num_nodes).predict()
 

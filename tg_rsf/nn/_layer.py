@@ -10,11 +10,9 @@ from .._checks.options import check_flag, check_integer
 from .._checks.tensors import refuse_torchscript
 from .._graph import GraphLike
 from .._jobs.smoothing import propagate, propagate_masked
-from .._torch.attributes import SamplingOptions
 from .._torch.convert import seed_tensor
-from .._torch.options import Options
+from .._torch.options import Options, SamplingOptions, Smoothing
 from .._torch.slot import GraphSlot
-from .._torch.smoothing import Smoothing
 
 
 class Layer(SamplingOptions, MessagePassing):

@@ -10,8 +10,7 @@ from .._checks.strength import choose_strength
 from .._graph import GraphLike
 from .._jobs.smoothing import features_beside, smooth
 from .._runtime.docstrings import shares_arguments
-from .._torch.attributes import without_iterations
-from .._torch.smoothing import Smoothing, choose_smoothing
+from .._torch.options import Smoothing, choose_smoothing, without_iterations
 from ._layer import Layer
 
 

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
-from .._checks.features import as_features
 from .._checks.options import check_num_forests
-from .._checks.tensors import to_array
+from .._checks.tensors import as_features, to_array
 from .._graph import GraphLike, snapshot
 from .._jobs.smoothing import exact, smooth
 from .._label_accuracy import AlphaSelection, Classification

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.optimize import brentq
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.metrics.pairwise import euclidean_distances
@@ -26,7 +27,6 @@ from .._checks.tensors import to_array
 from .._graph import Graph
 from .._jobs.labels import classify
 from .._runtime.arrays import Array
-from .._runtime.caller import warn
 from .._runtime.memory import require_memory
 from ..nn import RSFLabelPropagation
 
@@ -34,6 +34,15 @@ from ..nn import RSFLabelPropagation
 _SYMMETRY_RTOL = 1e-6
 # A dense kernel, the sparse copies that check it, and the graph, for each pair of rows.
 _BYTES_PER_PAIR = 80
+# The default gamma gives a typical row weights that sum to this many times its largest. That is
+# enough to link a class, and too few for the many far rows to drown the near ones.
+_EFFECTIVE_NEIGHBOURS = 4.0
+# It looks at this many rows, evenly spaced.
+_ROWS_FOR_GAMMA = 200
+# Its product with a typical row's least squared distance stays within these limits.
+_RATES_AT_THE_NEAREST = 1e-2, 1e2
+# A squared distance below this share of the median is the rounding of zero.
+_ROUNDING_OF_DISTANCES = 1e-10
 
 
 class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
@@ -50,7 +59,8 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
             affinity: `X[i, j]` is the weight that row i gives to fitted row j, as in
             `kneighbors_graph`. It need not be symmetric, and `fit` ignores its diagonal. A function
             takes the N fitted rows and M rows, and returns the weights `[N, M]` between them.
-        gamma: How fast the weights fall under `"rbf"`. The default is 20, as in scikit-learn.
+        gamma: How fast the weights fall under `"rbf"`. By default it fits the distances, so that a
+            typical row's weights sum to four times its largest, whatever the features' unit.
         n_neighbors: How many neighbours a row has under `"knn"`. The default is 7.
         alpha: The share of a row's scores that comes from its neighbours. The default is 0.9.
             `"auto"` lets `tg_rsf.classify` choose it, and `sigma` and `balance` too, whatever they
@@ -73,6 +83,7 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
             label reaches has the classes' shares among the labels.
         transduction_: Each fitted row's most likely label, of shape `[N]`.
         alpha_: The `alpha` that was used, and likewise `sigma_` and `balance_`.
+        gamma_: The `gamma` that was used, under `"rbf"`.
         selection_: Under `alpha="auto"`, the `Classification` with the evidence for the choice,
             which `tg_rsf.plot.selection` draws. Otherwise None.
         n_iter_: The number of sparse products that the propagation took, those of the search under
@@ -92,13 +103,13 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
     """
 
     # An estimator that was pickled before there was such an option lacks it.
-    gamma: float = 20
+    gamma: float | None = 20
 
     def __init__(
         self,
         kernel: str | Callable[[Any, Any], Any] = "knn",
         *,
-        gamma: float = 20,
+        gamma: float | None = None,
         n_neighbors: int = 7,
         alpha: float | str = 0.9,
         sigma: float = 0.5,
@@ -110,10 +121,18 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         random_state: Any = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.kernel, self.n_neighbors, self.alpha, self.sigma = kernel, n_neighbors, alpha, sigma
-        self.gamma, self.keep_labels, self.balance = gamma, keep_labels, balance
-        self.num_forests, self.steps, self.tol = num_forests, steps, tol
-        self.random_state, self.n_jobs = random_state, n_jobs
+        self.kernel = kernel
+        self.gamma = gamma
+        self.n_neighbors = n_neighbors
+        self.alpha = alpha
+        self.sigma = sigma
+        self.keep_labels = keep_labels
+        self.balance = balance
+        self.num_forests = num_forests
+        self.steps = steps
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any) -> "RSFLabelSpreading":
         """Propagate the labels over all rows, and return the estimator.
@@ -121,6 +140,7 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         Args:
             X: The rows, with and without labels: an array, a sparse matrix or a DataFrame.
             y: A number or a string for each row. -1, None or NaN marks a row without a label.
+                There must be two classes at least.
         """
         if not callable(self.kernel) and self.kernel not in ("knn", "rbf", "precomputed"):
             raise ValueError(
@@ -143,47 +163,86 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         X = validate_data(self, X, accept_sparse="csr")
         labels, known = _split_labels(y)
         check_consistent_length(X, known)
-        self.X_: Any = None if self.kernel == "precomputed" else X
-        is_knn = self.kernel == "knn"
-        graph = self._knn_graph(X) if is_knn else _affinity_graph(self._affinity(X, True))
         self.classes_, codes = np.unique(labels, return_inverse=True)
+        if len(self.classes_) == 1:
+            raise ValueError(
+                f"'y' has labels of one class only, {self.classes_[0]}, which every row would get. "
+                "-1 means that a row has no label, so for classes of -1 and +1, pass (y + 1) // 2."
+            )
+        self.X_: Any = None if self.kernel == "precomputed" else X
+        graph = self._graph(X)
         classes = np.full(len(known), -1.0)
         classes[known] = codes
-        targets, self.selection_ = torch.from_numpy(classes), None
+        targets = torch.from_numpy(classes)
+        self.selection_ = None
         if is_auto and not self.keep_labels:
-            self.selection_ = classify(targets, graph, **work)
+            self.selection_ = classify(targets, graph, torch.from_numpy(known), **work)
             layer = RSFLabelPropagation(**self.selection_.options, progress=False)
 
-        proba, self.n_iter_ = layer._classifier(
-            targets, graph, None, None, None
-        ).proba_and_products()
-        self.alpha_, self.sigma_, self.balance_ = layer.alpha, layer.sigma, layer.balance
-        self.label_distributions_ = to_array(proba)
+        classifier = layer._classifier(targets, graph, None, None, None)
+        found = classifier.propagate()
+        scores = found.comparable()
+        self.label_distributions_ = to_array(classifier.probabilities(scores))
+        if self.kernel == "rbf":
+            self._fill_cut_off_rows(to_array(scores.any(dim=1)))
         self.transduction_ = self.classes_[self.label_distributions_.argmax(axis=1)]
+        self.n_iter_ = found.num_products
+        self.alpha_ = layer.alpha
+        self.sigma_ = layer.sigma
+        self.balance_ = layer.balance
         counts = np.ones(len(self.classes_)) if layer.balance else np.bincount(codes)
         self._prior = counts / counts.sum()
         return self
 
+    def _graph(self, X: Any) -> Graph:
+        if self.kernel == "knn":
+            return self._knn_graph(X)
+        if self.kernel == "rbf":
+            return _affinity_graph(self._rbf_weights(X))
+        if callable(self.kernel):
+            # This follows scikit-learn, which reads the kernel by rows in `fit` alone.
+            return _affinity_graph(self._affinity(X).T)
+        return _affinity_graph(self._affinity(X))
+
     def _knn_graph(self, X: Any) -> Graph:
-        wanted, size = check_integer(self.n_neighbors, "n_neighbors", 1, MAX_NODES), X.shape[0]
+        wanted = check_integer(self.n_neighbors, "n_neighbors", 1, MAX_NODES)
+        size = X.shape[0]
         self._search = NearestNeighbors(n_neighbors=min(wanted, size), n_jobs=self.n_jobs).fit(X)
-        if size == 1:
-            return Graph(scipy.sparse.csr_array((1, 1)))
         # With no query, a row is not its own neighbour.
         links = self._search.kneighbors_graph(n_neighbors=min(wanted, size - 1))
         # If links held one way only, a label that is nobody's neighbour would reach no row.
         return Graph((links + links.T) / 2)
 
-    def _affinity(self, X: Any, is_fitted_rows: bool = False) -> Any:
+    def _rbf_weights(self, X: Any) -> Array:
+        """Set `gamma_`, and return the weights between the fitted rows."""
+        if self.gamma is not None:
+            self.gamma_ = check_real(self.gamma, "gamma", 0, np.inf, closed=True)
+        weights = _squared_distances(X, None)
+        if self.gamma is None:
+            self.gamma_ = _fitting_gamma(weights)
+        weights *= -self.gamma_
+        np.exp(weights, out=weights)
+        # Below this, a weight has too few digits to be the same both ways.
+        weights[weights < np.finfo(np.float64).tiny] = 0
+        return weights
+
+    def _fill_cut_off_rows(self, is_reached: Array) -> None:
+        """Treat as new rows those whose every weight to the others has underflowed."""
+        if not is_reached.all():
+            weights = _rbf_ratios(self.X_[~is_reached], self.X_[is_reached], self.gamma_)
+            votes = weights @ self.label_distributions_[is_reached]
+            self.label_distributions_[~is_reached] = votes / votes.sum(axis=1, keepdims=True)
+
+    def _affinity(self, X: Any) -> Any:
         """Return the weight that each row of `X` gives to each fitted row."""
         if self.kernel == "knn":
             return self._search.kneighbors_graph(X)
         if self.kernel == "rbf":
-            return _rbf_affinity(X, self.X_, self.gamma, is_fitted_rows)
+            # An estimator that was pickled before `gamma` was fitted has no `gamma_`.
+            gamma: Any = getattr(self, "gamma_", self.gamma)
+            return _rbf_ratios(X, self.X_, gamma)
         if callable(self.kernel):
-            weights = _checked_kernel(self.kernel(self.X_, X), (self.X_.shape[0], X.shape[0]))
-            # This follows scikit-learn, which reads the kernel by rows in `fit` alone.
-            return weights if is_fitted_rows else weights.T
+            return _checked_kernel(self.kernel(self.X_, X), (self.X_.shape[0], X.shape[0])).T
         check_non_negative(X, "RSFLabelSpreading, as the affinity 'X'")
         return X
 
@@ -206,7 +265,8 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy of `predict` on those rows of `X` that have a label in `y`."""
-        (labels, known), predicted = _split_labels(y), self.predict(X)
+        labels, known = _split_labels(y)
+        predicted = self.predict(X)
         check_consistent_length(predicted, known, sample_weight)
         weights = None if sample_weight is None else np.asarray(sample_weight)[known]
         return accuracy_score(labels, predicted[known], sample_weight=weights)
@@ -247,29 +307,49 @@ def _is_missing(label: Any) -> bool:
     return bool(differs) or label in (None, -1, "-1", "nan")
 
 
-def _rbf_affinity(X: Any, fitted: Any, gamma: Any, is_fitted_rows: bool) -> Array:
-    gamma = check_real(gamma, "gamma", 0, np.inf, closed=True)
-    what = f"kernel='rbf' on {X.shape[0]:,} by {fitted.shape[0]:,} rows"
-    num_bytes = (_BYTES_PER_PAIR if is_fitted_rows else 8) * X.shape[0] * fitted.shape[0]
+def _squared_distances(X: Any, fitted: Any) -> Array:
+    """Return those from the rows of `X` to the `fitted` ones, or without these to each other."""
+    shape = X.shape[0], (X if fitted is None else fitted).shape[0]
+    num_bytes = (_BYTES_PER_PAIR if fitted is None else 8) * shape[0] * shape[1]
+    what = f"kernel='rbf' on {shape[0]:,} by {shape[1]:,} rows"
     require_memory(num_bytes, what, "Use kernel='knn', or pass fewer rows.")
-    # In single precision, the default gamma would round most weights to zero.
-    rows = X.astype(np.float64)
-    others = rows if is_fitted_rows else fitted.astype(np.float64)
-    weights = euclidean_distances(rows, others, squared=True)
-    if not is_fitted_rows:
-        # Only a new row's ratios count, and these survive however far away it is.
-        weights -= weights.min(axis=1, keepdims=True)
+    # In single precision, most weights would round to zero.
+    others = None if fitted is None else fitted.astype(np.float64)
+    return euclidean_distances(X.astype(np.float64), others, squared=True)
+
+
+def _fitting_gamma(squared: Array) -> float:
+    """Return the gamma at which the median row has `_EFFECTIVE_NEIGHBOURS`.
+
+    A distance alone would not do, as in many dimensions all rows are about equally far apart.
+    """
+    sample = squared[:: -(-len(squared) // _ROWS_FOR_GAMMA)]
+    # Copies of a row, and the row itself, say nothing of the scale.
+    apart = np.where(sample > _ROUNDING_OF_DISTANCES * np.median(sample), sample, np.inf)
+    apart = apart[np.isfinite(apart).any(axis=1)]
+    if not apart.size:
+        return 1.0
+    nearest = apart.min(axis=1, keepdims=True)
+    unit = float(np.median(nearest))
+    gaps = (apart - nearest) / unit
+
+    def excess(log_rate: float) -> float:
+        totals = np.exp(-np.exp(log_rate) * gaps).sum(axis=1)
+        return float(np.median(totals)) - _EFFECTIVE_NEIGHBOURS
+
+    # Ties, as on a lattice, may leave too many neighbours at any rate, and a tiny table too few.
+    low, high = np.log(_RATES_AT_THE_NEAREST)
+    if excess(low) <= 0 or excess(high) >= 0:
+        return float(np.exp(low if excess(low) <= 0 else high)) / unit
+    return float(np.exp(brentq(excess, low, high, xtol=1e-3))) / unit
+
+
+def _rbf_ratios(X: Any, fitted: Any, gamma: float) -> Array:
+    """Return each row's weights over its largest, which survive however far away it is."""
+    weights = _squared_distances(X, fitted)
+    weights -= weights.min(axis=1, keepdims=True)
     weights *= -gamma
-    np.exp(weights, out=weights)
-    if is_fitted_rows and len(weights) > 1:
-        # Below this, a weight has too few digits to be the same both ways.
-        weights[weights < np.finfo(np.float64).tiny] = 0
-        if alone := int((np.count_nonzero(weights, axis=1) < 2).sum()):
-            warn(
-                f"'gamma' is {gamma:g}, at which {alone} of the {len(weights)} rows have no weight "
-                "to any other, so no label reaches them. Lower 'gamma', or scale the features."
-            )
-    return weights
+    return np.exp(weights, out=weights)
 
 
 def _checked_kernel(weights: Any, shape: tuple[int, int]) -> Any:

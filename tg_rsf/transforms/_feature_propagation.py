@@ -12,10 +12,9 @@ from .._checks.tensors import as_tensor
 from .._graph import Graph, refuse_learned_weights, snapshot
 from .._jobs.interpolation import check_fill_value, extend, root_degrees
 from .._runtime.docstrings import shares_arguments
-from .._torch.attributes import without_iterations
 from .._torch.convert import narrowed
-from .._torch.masks import as_entry_mask
-from .._torch.smoothing import Smoothing
+from .._torch.ops import as_entry_mask
+from .._torch.options import Smoothing, without_iterations
 from ._hetero_view import HeteroView, open_view
 from ._propagate import RSFPropagate
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, View, check_name

@@ -17,7 +17,7 @@ from .._jobs.labels import (
     known_entries,
     seed_scores,
 )
-from .._torch.masks import as_entry_mask
+from .._torch.ops import as_entry_mask
 from ._transform import DEFAULT_WEIGHT, Transform, View, has_edges, read_edges, write_attribute
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from .._jobs.labels import LabelOptions, label_scores
 from .._runtime.docstrings import shares_arguments
+from .._torch.options import without_iterations
 from ..nn import RSFLabelPropagation as LabelLayer
 from ._hetero_view import open_view
 from ._propagate import RSFPropagate
@@ -15,12 +16,17 @@ class RSFLabelPropagation(LabelOptions, Transform):
     """Store the scores of `tg_rsf.nn.RSFLabelPropagation`, of shape `[N, num_classes]`.
 
     They estimate D^(1-σ) K D^(σ-1) Y, with K = (Q + L)⁻¹ Q, Q = (1 - α) / α D, and the known
-    labels as the one-hot rows of Y. Across several node types, the labels of each type that has
-    both `attr` and `mask` are used, as one set of classes, and every type gets scores.
+    labels as the one-hot rows of Y. A labelled node's scores come from the other labels alone, so
+    that they can be features for training. Across several node types, the labels of each type that
+    has both `attr` and `mask` are used, as one set of classes, and every type gets scores.
 
     Args:
         alpha: As in PyG, one minus the teleport probability. The default is 0.9.
         mu: The weight of the labels beside smoothness, 2 (1 - α) / α, in place of `alpha`.
+        leave_one_out: Keep each node's own label out of its scores. That is the default, except
+            with `keep_labels`. A `tol` then takes a solve for each label. Where labels times nodes
+            and edges pass 500 million, the default holds it for the other nodes only, and
+            estimates the labelled rows; pass True to solve for those too.
         attr: The attribute with the labels. The default is `"y"`.
         mask: The attribute that says whose labels to use, by default `"train_mask"`. `None` uses
             all that are known.
@@ -33,6 +39,10 @@ class RSFLabelPropagation(LabelOptions, Transform):
         torch.Size([34, 4])
     """
 
+    # Transforms that were pickled before leaving labels out was the default find this here.
+    _leaves_out_unasked = False
+
+    @without_iterations("num_layers")
     def __init__(
         self,
         *,
@@ -40,7 +50,7 @@ class RSFLabelPropagation(LabelOptions, Transform):
         mu: float | None = None,
         sigma: float = 0.5,
         num_classes: int | None = None,
-        leave_one_out: bool = False,
+        leave_one_out: bool | None = None,
         keep_labels: bool = False,
         balance: bool = False,
         attr: str = "y",
@@ -59,20 +69,23 @@ class RSFLabelPropagation(LabelOptions, Transform):
         super().__init__(edge_weight, edge_type)
         self._set_options(num_forests, steps, estimator, tol, directed, seed, progress)
         self._set_labelling(alpha, mu, sigma, num_classes)
+        self._leaves_out_unasked = leave_one_out is None
+        leave_one_out = not keep_labels if leave_one_out is None else leave_one_out
         self._set_variant(leave_one_out, keep_labels, balance)
-        self.attr, self.out = check_name(attr, "attr"), check_name(out, "out")
+        self.attr = check_name(attr, "attr")
+        self.out = check_name(out, "out")
         self.mask = check_name(mask, "mask", optional=True)
 
     def forward(self, data: Any) -> Any:
         """Add the scores to `data`, which PyG has copied."""
-        smoothing, options = self._smoothing(), self._options()
         with open_view(self, data, self.attr, self.mask) as view:
             seeds = view.seed_scores(self.attr, self.mask, self.num_classes)
             variant = self._variant(lambda: view.known_entries(self.attr, self.mask, seeds))
-            scores = label_scores(
-                seeds, view.edge_index, view.edge_weight, smoothing, options, variant
-            )
-            view.write(self.out, scores)
+            if self._leaves_out_unasked:
+                variant = variant._replace(effort="affordable")
+            method = self._smoothing(), self._options_on(view), variant
+            scores = label_scores(seeds, view.edge_index, view.edge_weight, *method)
+            view.write(self.out, scores.values)
         return data
 
     def __repr__(self) -> str:

@@ -10,9 +10,8 @@ from .._graph import Graph
 from .._jobs.hetero import smooth_features
 from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
-from .._torch.attributes import without_iterations
+from .._torch.options import Smoothing, choose_smoothing, without_iterations
 from .._torch.slot import GraphSlot
-from .._torch.smoothing import Smoothing, choose_smoothing
 from ._hetero_view import open_view
 from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name, numbered_names
 

@@ -10,13 +10,12 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import BaseTransform
 
-from .._checks.features import as_features
+from .._checks.tensors import as_features
 from .._graph import Graph
 from .._jobs.hetero import Features, check_edge_type
 from .._jobs.labels import known_entries, seed_scores
-from .._torch.attributes import SamplingOptions
-from .._torch.masks import as_entry_mask
-from .._torch.options import Options
+from .._torch.ops import as_entry_mask
+from .._torch.options import Options, SamplingOptions
 
 EdgeType = tuple[str, str, str] | str
 EdgeTypes = EdgeType | Sequence[EdgeType] | Mapping[EdgeType, float]

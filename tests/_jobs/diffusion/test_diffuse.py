@@ -21,7 +21,6 @@ from torch_geometric.utils import coalesce, to_undirected
 
 import tg_rsf
 from tg_rsf import diffuse
-from tg_rsf._runtime import tuning
 from tg_rsf.transforms import Diffuse
 
 EDGES, WEIGHTS = coalesce(*random_graph(30, 40))

@@ -16,6 +16,7 @@ from reference import (
 from torch_geometric.data import Data
 
 import tg_rsf
+from tg_rsf._jobs.labels import leave_one_out
 from tg_rsf.nn import RSFLabelPropagation
 
 N = 30
@@ -26,7 +27,8 @@ SEEDS = torch.eye(3).double()[Y] * MASK[:, None]
 @pytest.fixture
 def _two_folds(monkeypatch):
     """So few labels would each get a column, and no fold would hold two."""
-    monkeypatch.setattr("tg_rsf._runtime.tuning.MOST_FOLDS", 2)
+    monkeypatch.setattr("tg_rsf._jobs.labels.leave_one_out._MOST_FOLDS", 2)
+    monkeypatch.setitem(leave_one_out._FEW_LABELS, "within tol", 0)
 
 
 def without_diagonal(edge_index, weight, size, directed=False, alpha=0.9, sigma=0.5):
@@ -106,7 +108,9 @@ def test_a_label_alone_in_its_component_has_no_class():
 
 @pytest.mark.parametrize("by_columns", [False, True])
 def test_the_gradients_are_unbiased_and_skip_the_own_label(monkeypatch, by_columns):
-    monkeypatch.setattr("tg_rsf._runtime.tuning.MOST_ENTRIES_BY_COLUMNS", 1000 * by_columns)
+    monkeypatch.setattr(
+        "tg_rsf._jobs.labels.leave_one_out._MOST_ENTRIES_FOR_GRADIENTS", 1000 * by_columns
+    )
     (edge_index, weight), probe = random_graph(12, 30), gaussian(12, 3)
     alpha, y = torch.tensor(0.7).double(), gaussian(12, 3, seed=1).abs()
     inputs = [tensor.requires_grad_() for tensor in (y, weight, alpha)]
@@ -136,6 +140,7 @@ def test_errors(monkeypatch):
         RSFLabelPropagation(leave_one_out=True, keep_labels=True)
     with pytest.raises(TypeError, match="'leave_one_out' is 'yes'"):
         RSFLabelPropagation(leave_one_out="yes")
-    monkeypatch.setattr("tg_rsf._jobs.labels.checks._MOST_SOLVED_ENTRIES", 100)
+    monkeypatch.setitem(leave_one_out._MOST_SOLVED_ENTRIES, "within tol", 100)
+    monkeypatch.setitem(leave_one_out._FEW_LABELS, "within tol", 10)
     with pytest.raises(ValueError, match=r"'tol' is given.*each of the 30 labels"):
         RSFLabelPropagation(leave_one_out=True, tol=1e-3)(Y, random_graph(N, 70)[0])

@@ -13,7 +13,6 @@ from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import GDC
 from torch_geometric.utils import to_undirected
 
-from tg_rsf._runtime import tuning
 from tg_rsf.transforms import SparseGDC
 
 DIFFUSIONS = [
@@ -121,7 +120,7 @@ def test_a_symmetric_result_is_exactly_symmetric(diffusion, keep):
 @pytest.mark.parametrize("diffusion", [DIFFUSIONS[0], DIFFUSIONS[3]], ids=["ppr", "coeff"])
 @pytest.mark.parametrize("keep", [top(5, 0), top(5, 1), {"method": "threshold", "eps": 2e-3}])
 def test_rows_through_hubs_match_gdc(diffusion, keep, monkeypatch):
-    monkeypatch.setattr(tuning, "HUB_PASSES_TIMES_ALPHA", 0.1)
+    monkeypatch.setattr("tg_rsf._jobs.pagerank.sparse_rows._HUB_PASSES_TIMES_ALPHA", 0.1)
     data = weighted(400, 300, directed=True)
     spokes = to_undirected(torch.stack([torch.arange(700) // 350, torch.arange(700) % 400]))
     data.edge_index = torch.cat([data.edge_index, spokes], 1)

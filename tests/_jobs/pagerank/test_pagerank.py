@@ -210,7 +210,7 @@ def test_bad_arguments_are_named(options, message):
 
 
 def test_endless_work_is_refused_and_leaves_the_graph_usable(monkeypatch):
-    monkeypatch.setattr("tg_rsf._jobs.pagerank.push.push_budget", lambda _: 10**5)
+    monkeypatch.setattr("tg_rsf._jobs.pagerank.sparse_rows.push_budget", lambda _: 10**5)
     graph = Graph(path_edges(3), directed=False)
     before = pagerank(graph)
     with pytest.raises(ValueError, match=r"'alpha' is 1e-30 .* Raise"):

@@ -19,9 +19,7 @@ from reference import (
 )
 
 from tg_rsf import Graph, pagerank, pagerank_scores
-from tg_rsf._jobs.pagerank.kernels.records import WORK
-from tg_rsf._jobs.pagerank.push import Pusher
-from tg_rsf._runtime import tuning
+from tg_rsf._jobs.pagerank.push import WORK, Pusher
 from tg_rsf._runtime.executor import Executor
 
 
@@ -168,7 +166,7 @@ def test_far_allowed_nodes_are_found():
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_sources_share_the_pushes_from_hubs(directed, monkeypatch):
-    monkeypatch.setattr(tuning, "HUB_PASSES_TIMES_ALPHA", 0.1)
+    monkeypatch.setattr("tg_rsf._jobs.pagerank.sparse_rows._HUB_PASSES_TIMES_ALPHA", 0.1)
     spokes = torch.stack([torch.arange(800) // 400, torch.arange(800) % 500])
     edge_index = torch.cat([spokes, spokes[:, ::2].flip(0), path_edges(300)], 1)
     weight = gaussian(edge_index.size(1)).exp()
@@ -219,7 +217,7 @@ def test_a_long_push_returns_to_python_on_the_way(monkeypatch):
 @pytest.mark.parametrize("directed", [False, True])
 @pytest.mark.parametrize("walks", [False, True])
 def test_pairs_get_their_scores_in_order(directed, walks, monkeypatch):
-    monkeypatch.setattr(tuning, "PUSH_WORK_PER_PASS", 1e9 if walks else 0)
+    monkeypatch.setattr("tg_rsf._jobs.pagerank.solve._WORK_PER_PASS", 1e9 if walks else 0)
     edge_index, weight = random_graph(590, 1500, directed=directed)
     edge_index = torch.cat([edge_index, torch.arange(50).expand(2, -1)], 1)
     weight = torch.cat([weight, weight[:50]]) ** 3

@@ -3,6 +3,7 @@
 import errno
 import multiprocessing
 import os
+import platform
 import signal
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from reference import gaussian, random_graph
 from tg_rsf import Graph, precompute
 from tg_rsf._jobs.precompute.results import Result
 from tg_rsf._problem import saved
+from tg_rsf._runtime.files import LOCK
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="forks"),
@@ -42,19 +44,46 @@ def killed_after(count, owner, name, job):
     assert exit_code(lambda: (setattr(owner, name, count_down), job())) == -signal.SIGKILL
 
 
-def test_a_kill_spares_the_older_file_and_the_next_call_clears_up(tmp_path):
+def test_a_kill_spares_the_older_file_and_the_next_call_clears_up(tmp_path, monkeypatch):
     out, graph = tmp_path / "z.npy", Graph(*EDGES)
     older = precompute(X, graph, hops=1, out=out).copy()
     killed_after(1, Result, "store", lambda: precompute(X, graph, hops=2, out=out))
     assert np.array_equal(np.load(out), older)
-    (draft,) = tmp_path.glob("*.partial")
-    # The same draft stays if its writer is alive, or on another machine.
-    machine, process, rest = draft.name.split("-")
-    others = [f"{machine}-{os.getpid()}-{rest}", f"z.npy.00000000-{process}-{rest}"]
-    for name in others:
-        (tmp_path / name).touch()
+    assert len(list(tmp_path.glob("*.partial"))) == 1
+    # The next call runs on another machine, and a name that merely looks like a draft's stays.
+    monkeypatch.setattr(platform, "node", lambda: "another machine")
+    mine = tmp_path / "z.npy.20240131-20240201.partial"
+    mine.mkdir()
+    (mine / "newer.npy").touch()
     precompute(X, graph, hops=2, out=out)
-    assert {file.name for file in tmp_path.iterdir()} == {"z.npy", *others}
+    assert set(tmp_path.iterdir()) == {out, mine}
+
+
+def test_the_draft_of_a_live_writer_stays(tmp_path, monkeypatch):
+    out, graph, real = tmp_path / "z.npy", Graph(*EDGES), Result.store
+
+    def meanwhile(*arguments):
+        monkeypatch.setattr(Result, "store", real)
+        assert exit_code(lambda: precompute(X, graph, hops=1, out=out)) == 0
+        real(*arguments)
+
+    monkeypatch.setattr(Result, "store", meanwhile)
+    assert np.array_equal(precompute(X, graph, hops=0, out=out), X)
+    assert list(tmp_path.iterdir()) == [out]
+
+
+def test_a_disk_without_locks_can_be_written_and_keeps_its_drafts(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    out, graph = tmp_path / "z.npy", Graph(*EDGES)
+    killed_after(1, Result, "store", lambda: precompute(X, graph, hops=2, out=out))
+    monkeypatch.setattr("filelock.FileLock.acquire", refuse)
+    assert np.array_equal(precompute(X, graph, hops=0, out=out), X)
+    assert len(list(tmp_path.glob("*.partial"))) == 1
+    for _ in range(2):
+        graph.save(tmp_path / "graph")
+    assert Graph.load(tmp_path / "graph").num_nodes == 300
 
 
 @pytest.mark.parametrize(
@@ -82,7 +111,17 @@ def test_a_kill_while_saving(tmp_path, before, step):
             Graph.load(folder)
     graph.save(folder)
     assert Graph.load(folder).num_nodes == 300
-    assert len(list(tmp_path.rglob("*"))) == 9
+    assert len([file for file in tmp_path.rglob("*") if file.name != LOCK]) == 9
+
+
+def test_what_a_kill_leaves_of_the_older_graph_is_cleared_up(tmp_path):
+    folder = tmp_path / "graph"
+    Graph([[0], [1]], directed=True).save(folder)
+    killed_after(8, Path, "replace", lambda: Graph(*EDGES).save(folder))
+    assert Graph.load(folder).num_nodes == 300
+    assert len(list(folder.glob("*.npy"))) == 14
+    Graph(*EDGES).save(folder)
+    assert len(list(folder.rglob("*.npy"))) == 7
 
 
 @pytest.mark.parametrize("writer", ["precompute", "from_chunks", "save"])
@@ -102,8 +141,9 @@ def test_a_disk_that_fills_up_changes_nothing(tmp_path, writer):
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
         try:
             job()
-        except OSError:
-            os._exit(errno.ENOSPC)
+        except OSError as error:
+            if f"found no room on the disk of '{tmp_path}" in str(error) and "Free" in str(error):
+                os._exit(errno.ENOSPC)
 
     job()
     before = contents()

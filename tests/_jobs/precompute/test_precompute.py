@@ -16,16 +16,17 @@ from torch_geometric.transforms import SIGN
 
 import tg_rsf
 from tg_rsf import precompute
-from tg_rsf._jobs.precompute import progress
-from tg_rsf._runtime import tuning
+from tg_rsf._jobs.precompute import arrays, passes
+from tg_rsf._linalg.polynomial import StepFit
+from tg_rsf._runtime.memory import RESERVED_BYTES
 from tg_rsf._runtime.progress import Progress
 
 
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
     """Even these small arrays then have several blocks of columns and runs of rows."""
-    monkeypatch.setattr(tuning, "MOST_COLUMNS_READ_AT_ONCE", 4)
-    monkeypatch.setattr(tuning, "VALUES_PER_RUN", 64)
+    monkeypatch.setattr(passes, "MOST_COLUMNS_READ_AT_ONCE", 4)
+    monkeypatch.setattr(arrays, "VALUES_PER_RUN", 64)
 
 
 def dense_adjacency(edges, size, directed, loops):
@@ -88,11 +89,11 @@ def test_the_estimate_is_smooths_and_few_nodes_get_its_rows(directed, strength):
 
 def test_it_is_unbiased_in_the_least_memory(always_reduced, never_in_one_kernel, monkeypatch):
     # One step and many forests leave a bias of 3% large enough to see, if there were one.
-    monkeypatch.setattr(tuning, "STEPS_UNDIRECTED", tuning.StepFit(0.01, 0.0))
-    monkeypatch.setattr(tuning, "LEAST_STEPS", 1)
-    monkeypatch.setattr(tuning, "FORESTS_BESIDE_CHOSEN_STEPS", 200)
+    monkeypatch.setattr("tg_rsf._solve.plan.STEPS_UNDIRECTED", StepFit(0.01, 0.0))
+    monkeypatch.setattr("tg_rsf._solve.plan.LEAST_STEPS", 1)
+    monkeypatch.setattr("tg_rsf._solve.plan.FORESTS_BESIDE_CHOSEN_STEPS", 200)
     graph, x = tg_rsf.Graph(grid_edges(4), directed=False), gaussian(16, 2)
-    memory = tuning.RESERVED_BYTES + 16 * 300 + x.nbytes
+    memory = RESERVED_BYTES + 16 * 300 + x.nbytes
     samples = [precompute(x, graph, q=0.1, memory=memory, seed=seed) for seed in range(300)]
     assert not torch.allclose(samples[0], tg_rsf.smooth(x, graph, q=0.1, seed=0))
     assert_unbiased(torch.stack(samples), dense_smooth(x, grid_edges(4), q=0.1))
@@ -101,7 +102,7 @@ def test_it_is_unbiased_in_the_least_memory(always_reduced, never_in_one_kernel,
 @pytest.mark.parametrize("directed", [False, True])
 @pytest.mark.parametrize("loops", [False, True])
 def test_hops_of_few_nodes_read_only_their_neighbourhoods(monkeypatch, directed, loops):
-    monkeypatch.setattr(tuning, "VALUES_PER_NEARBY_ENTRY", 1)
+    monkeypatch.setattr(passes, "VALUES_PER_NEARBY_ENTRY", 1)
     edges, x, nodes = random_graph(400, 500, 0, directed), gaussian(400, 9), [399, 2, 17, 2, 40]
     adjacency = dense_adjacency(edges, 400, directed, loops)
     powers = [adjacency.matrix_power(k)[nodes] for k in (2, 0, 1)]
@@ -133,8 +134,8 @@ def test_one_bar_fills_once(monkeypatch):
     for options in {"alpha": [0.1, 0.2]}, {"hops": [1, 2]}, {"q": 1.0, "tol": 1e-3}:
         seen.clear()
         precompute(gaussian(20, 9), *random_graph(20, 60), **options)
-        steps = [by for bar, by in seen if bar.total == progress._TICKS]
-        assert sum(steps) == progress._TICKS
+        steps = [by for bar, by in seen if bar.total == passes._TICKS]
+        assert sum(steps) == passes._TICKS
         assert 0 <= min(steps) <= max(steps) < 400
 
 
@@ -166,6 +167,46 @@ def test_one_bar_fills_once(monkeypatch):
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         precompute(gaussian(20, 3), *random_graph(20, 60), **options)
+
+
+def test_a_hub_that_overflows_half_precision_is_refused(tmp_path):
+    star = torch.stack([torch.zeros(2000, dtype=torch.long), torch.arange(1, 2001)])
+    x = torch.full((2001, 2), 5000.0, dtype=torch.half)
+    for options in {}, {"nodes": [0]}, {"out": tmp_path / "z.npy"}, {"out": torch.empty_like(x)}:
+        with pytest.raises(ValueError, match="float16 cannot hold"):
+            precompute(x, star, alpha=0.1, directed=False, **options)
+    assert precompute(x, star, alpha=0.1, directed=False, dtype=torch.float)[0, 0] > 65504
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        torch.inference_mode,
+        torch.no_grad,
+        lambda: torch.autocast("cpu"),
+        lambda: torch.device("meta"),
+    ],
+    ids=["inference", "no_grad", "autocast", "default device"],
+)
+@pytest.mark.parametrize("background", [False, True])
+def test_the_settings_of_a_thread_change_nothing(monkeypatch, setting, background):
+    if background:
+        monkeypatch.setattr("tg_rsf._runtime.executor.LEAST_SIZE_FOR_BACKGROUND", 0)
+    graph, x = tg_rsf.Graph(*random_graph(40, 120), num_nodes=40), gaussian(40, 9).float()
+    for options in {"hops": 2}, {"alpha": 0.1}, {"alpha": 0.1, "nodes": [3, 9]}:
+        truth = precompute(x, graph, seed=0, **options)
+        with setting():
+            new = precompute(x, graph, seed=0, **options)
+            given = precompute(x, graph, seed=0, out=torch.zeros_like(truth), **options)
+        assert torch.equal(new, truth)
+        assert torch.equal(given, truth)
+
+
+def test_an_out_from_inference_mode_is_refused_outside_it():
+    with torch.inference_mode():
+        out = torch.empty(20, 3)
+    with pytest.raises(TypeError, match="made in inference mode"):
+        precompute(gaussian(20, 3), *random_graph(20, 60), hops=1, out=out)
 
 
 def test_bad_values_are_placed():

@@ -1,5 +1,9 @@
 import errno
+import os
 import shutil
+import stat
+import sys
+import threading
 from collections import namedtuple
 
 import numpy as np
@@ -10,8 +14,9 @@ from reference import gaussian, random_graph
 
 import tg_rsf
 from tg_rsf import precompute
+from tg_rsf._jobs.precompute import arrays, passes
 from tg_rsf._jobs.precompute.results import Result
-from tg_rsf._runtime import tuning
+from tg_rsf._runtime import executor
 
 GRAPH = tg_rsf.Graph(*random_graph(50, 150), num_nodes=50)
 # Small whole numbers, many of them zero, which every dtype holds.
@@ -21,9 +26,9 @@ TRUTH = tg_rsf.diffuse(X, GRAPH, hops=2)
 
 @pytest.fixture(autouse=True, params=[1, 10**9], ids=["nearby", "whole"])
 def _small_blocks(monkeypatch, request):
-    monkeypatch.setattr(tuning, "MOST_COLUMNS_READ_AT_ONCE", 4)
-    monkeypatch.setattr(tuning, "VALUES_PER_RUN", 64)
-    monkeypatch.setattr(tuning, "VALUES_PER_NEARBY_ENTRY", request.param)
+    monkeypatch.setattr(passes, "MOST_COLUMNS_READ_AT_ONCE", 4)
+    monkeypatch.setattr(arrays, "VALUES_PER_RUN", 64)
+    monkeypatch.setattr(passes, "VALUES_PER_NEARBY_ENTRY", request.param)
 
 
 def check(x, dtype):
@@ -74,14 +79,181 @@ def test_hdf5(tmp_path):
 def test_zarr(tmp_path):
     zarr = pytest.importorskip("zarr")
     x, out = (
-        zarr.open(tmp_path / name, mode="w", shape=X.shape, chunks=(30, 6), dtype="f8")
+        zarr.open(str(tmp_path / name), mode="w", shape=X.shape, chunks=(30, 6), dtype="f8")
         for name in "xz"
     )
     x[:] = X
     check(x, torch.double)
     assert np.allclose(precompute(x, GRAPH, hops=2, out=out)[:], TRUTH)
     with pytest.raises(ValueError, match="shares memory or a file"):
-        precompute(x, GRAPH, hops=2, out=zarr.open(tmp_path / "x", mode="r+"))
+        precompute(x, GRAPH, hops=2, out=zarr.open(str(tmp_path / "x"), mode="r+"))
+
+
+def refuses_to_overwrite(x, out, **options):
+    with pytest.raises(ValueError, match="shares memory or a file"):
+        precompute(x, GRAPH, hops=2, out=out, **options)
+
+
+def test_one_zarr_array_is_known_by_any_path(tmp_path, monkeypatch):
+    zarr = pytest.importorskip("zarr")
+    monkeypatch.chdir(tmp_path)
+    layout = {"shape": X.shape, "chunks": (30, 6), "dtype": "f8"}
+    x, out = (zarr.open("data", mode="a", path=name, **layout) for name in "xz")
+    x[:] = X
+    refuses_to_overwrite(x, zarr.open(str(tmp_path / "data" / "x"), mode="r+"))
+    refuses_to_overwrite(x, zarr.open(str(tmp_path / "data"), mode="r+")["x"])
+    refuses_to_overwrite(x, zarr.open("data/../data/x", mode="r+"))
+    assert np.array_equal(x[:], X)
+    assert np.allclose(precompute(x, GRAPH, hops=2, out=out)[:], TRUTH)
+
+
+def test_zarr_arrays_in_memory():
+    zarr = pytest.importorskip("zarr")
+    group = zarr.group()
+    x, out = (group.zeros(name=name, shape=X.shape, dtype="f8") for name in "xz")
+    x[:] = X
+    refuses_to_overwrite(x, group["x"])
+    for place in out, zarr.group().zeros(name="x", shape=X.shape, dtype="f8"):
+        assert np.allclose(precompute(x, GRAPH, hops=2, out=place)[:], TRUTH)
+
+
+def test_one_hdf5_dataset_is_known_by_any_link(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "data", "w") as file:
+        file["x"] = X
+        file["hard"], file["soft"] = file["x"], h5py.SoftLink("/x")
+        for out in file["hard"], file["soft"], tmp_path / "data":
+            refuses_to_overwrite(file["x"], out)
+        assert np.array_equal(file["x"], X)
+
+
+def test_a_dask_array_computes_each_chunk_once(tmp_path):
+    da, computed = pytest.importorskip("dask.array"), []
+
+    def count(block):
+        computed.append(block.shape)
+        return block
+
+    x = da.from_array(X, chunks=((20, 30), (7, 3))).map_blocks(count, meta=X[:0, :0])
+    torch.testing.assert_close(precompute(x, GRAPH, hops=2), TRUTH)
+    assert sorted(computed) == [(20, 3), (20, 7), (30, 3), (30, 7)]
+    check(x, torch.double)
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        precompute(x[x[:, 0] >= 0], GRAPH, hops=2)
+
+
+def test_a_dask_array_guards_the_zarr_array_that_it_reads(tmp_path):
+    da, zarr = pytest.importorskip("dask.array"), pytest.importorskip("zarr")
+    stored = zarr.open(str(tmp_path / "x"), mode="w", shape=X.shape, chunks=(30, 6), dtype="f8")
+    refuses_to_overwrite(2 * da.from_zarr(str(tmp_path / "x")), stored)
+
+
+def test_only_a_whole_result_replaces_the_features(tmp_path):
+    path, link = tmp_path / "x.npy", tmp_path / "link.npy"
+    np.save(path, X)
+    os.link(path, link)
+    for nodes in [3, 4], range(49, -1, -1):
+        refuses_to_overwrite(path, path, nodes=nodes)
+        refuses_to_overwrite(np.load(path, mmap_mode="r"), path, nodes=nodes)
+    refuses_to_overwrite(np.load(path, mmap_mode="r")[:, :4], path)
+    refuses_to_overwrite(path, np.load(link, mmap_mode="r+"))
+    with pytest.raises(ValueError, match="shares memory or a file"):
+        precompute(X, GRAPH, hops=[1, 2], out=[path, np.load(path, mmap_mode="r+")])
+    assert np.array_equal(np.load(path), X)
+
+
+def test_a_memmap_that_keeps_its_changes_to_itself_is_refused(tmp_path):
+    np.save(tmp_path / "z.npy", np.zeros((2, *X.shape)))
+    private = np.load(tmp_path / "z.npy", mmap_mode="c")
+    for out in private[0], np.asarray(private)[1]:
+        with pytest.raises(TypeError, match="mode 'c'"):
+            precompute(X, GRAPH, hops=2, out=out)
+    assert np.allclose(precompute(X, GRAPH, hops=2, out=private[0].copy()), TRUTH)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+def test_a_replaced_file_keeps_its_mode(tmp_path):
+    path = tmp_path / "z.npy"
+    path.touch()
+    for mode in 0o600, 0o664:
+        path.chmod(mode)
+        assert np.allclose(precompute(X, GRAPH, hops=2, out=path), TRUTH)
+        assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+def test_a_read_only_file_is_not_replaced(tmp_path):
+    path = tmp_path / "z.npy"
+    path.write_bytes(b"older")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        precompute(X, GRAPH, hops=2, out=path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"older"]
+
+
+def test_a_call_can_be_repeated_while_its_result_is_in_use(tmp_path):
+    path = tmp_path / "z.npy"
+    results = [precompute(X, GRAPH, hops=hops, out=path) for hops in (0, 1, 2)]
+    assert np.array_equal(results[0], X)
+    assert np.allclose(results[2], TRUTH)
+    assert np.allclose(np.load(path), TRUTH)
+    del results
+    precompute(X, GRAPH, hops=2, out=path)
+    assert os.listdir(tmp_path) == ["z.npy"]
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="only Windows holds on to a mapped file")
+def test_a_file_that_the_user_has_mapped_is_refused_before_the_work(tmp_path, monkeypatch):
+    np.save(tmp_path / "z.npy", X)
+    mapped = np.load(tmp_path / "z.npy", mmap_mode="r")
+    monkeypatch.setattr(Result, "store", lambda *_: pytest.fail("the work has started"))
+    with pytest.raises(PermissionError, match="open or mapped"):
+        precompute(X, GRAPH, hops=2, out=tmp_path / "z.npy")
+    assert np.array_equal(mapped, X)
+
+
+def test_a_result_that_cannot_take_its_name_is_kept(tmp_path, monkeypatch):
+    def deny(*_):
+        raise PermissionError
+
+    monkeypatch.setattr("tg_rsf._runtime.files.replace_file", deny)
+    with pytest.raises(PermissionError, match="its result is in") as failure:
+        precompute(X, GRAPH, hops=2, out=tmp_path / "z.npy")
+    (kept,) = tmp_path.iterdir()
+    assert kept.name in str(failure.value)
+    assert np.allclose(np.load(kept), TRUTH)
+
+
+def test_an_older_file_that_was_moved_aside_comes_back(tmp_path, monkeypatch):
+    def interrupt(newer, path, aside):
+        path.rename(aside)
+        raise KeyboardInterrupt
+
+    (tmp_path / "z.npy").write_bytes(b"older")
+    monkeypatch.setattr("tg_rsf._runtime.files.replace_file", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        precompute(X, GRAPH, hops=2, out=tmp_path / "z.npy")
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {"z.npy": b"older"}
+
+
+def test_ctrl_c_while_another_thread_writes(tmp_path, monkeypatch):
+    writing, interrupted = threading.Event(), threading.Event()
+
+    def stall(*_):
+        writing.set()
+        interrupted.wait(60)
+
+    def interrupt(*_, timeout):
+        assert writing.wait(60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("tg_rsf._runtime.executor.LEAST_SIZE_FOR_BACKGROUND", 0)
+    monkeypatch.setattr(Result, "write", stall)
+    monkeypatch.setattr(executor, "wait", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        precompute(X, GRAPH, hops=2, out=tmp_path / "z.npy")
+    left = os.listdir(tmp_path)
+    interrupted.set()
+    assert not left
 
 
 def test_each_kind_of_out(tmp_path):

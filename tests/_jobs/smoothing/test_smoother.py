@@ -10,7 +10,8 @@ import torch
 from reference import dense_smooth, gaussian, grid_edges, random_graph
 
 import tg_rsf
-from tg_rsf._linalg import bounds, schur, setup
+from tg_rsf._linalg import bounds, setup
+from tg_rsf._linalg import operators as schur
 from tg_rsf._sampling import wilson
 
 N = 30

@@ -1,8 +1,7 @@
 """Estimate the diagonal and the trace of the smoothing matrix."""
 
 from .encoding import MOST_EXACT_NODES, return_probabilities
-from .estimates import StrengthTooSmallError, estimate_trace
-from .functions import diagonal, trace
+from .functions import StrengthTooSmallError, diagonal, estimate_trace, trace
 
 __all__ = [
     "MOST_EXACT_NODES",

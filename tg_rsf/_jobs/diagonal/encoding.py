@@ -1,22 +1,28 @@
-"""The diagonal of K for several teleport probabilities: exact where that is cheap."""
+"""The diagonal of K for several teleport probabilities, as a structural encoding.
+
+Small components are always eliminated exactly, so that equal molecules get equal encodings in any
+batch. The others are found as `diagonal` finds them.
+"""
 
 import math
 
 import numpy as np
 
-from ..._linalg.selected import exact_diagonals, find_pattern, links_of
+from ..._linalg.inverse import exact_diagonals, find_pattern, links_of
 from ..._problem.system import System, Teleport, build_system
 from ..._problem.topology import Topology
-from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
-from ..._sampling.streams import derive_seed
-from .estimates import estimate_diagonal, leaves_of
-from .leaves import Leaves
+from ..._sampling.moments import Found
+from ..._solve.inverse_entries import EntryRoute, find_entries
+from .functions import Diagonal, advising
+from .leaves import Leaves, leaves_of
 
 MOST_EXACT_NODES = 512
 # Small components are eliminated about this many nodes at a time, so that their fill stays cached.
 _NODES_PER_GROUP = 2048
+# A large alpha needs few forests, and an encoding has no error bars that would need more.
+_LEAST_FORESTS = 16
 _NO_NODES = np.empty(0, bool)
 
 
@@ -27,19 +33,16 @@ def _in_groups(component: Array, nodes: Array) -> list[Array]:
     return np.split(nodes, np.searchsorted(labels, labels[_NODES_PER_GROUP::_NODES_PER_GROUP]))
 
 
-def _enough_forests(
-    system: System, leaves: Leaves | None, large: Array, seed: int, executor: Executor
-) -> int:
-    """Return how many forests the `large` components' nodes need for the target error.
+class LargeComponents(Diagonal):
+    """The diagonal, with errors only at the user's `large` nodes, as the others are replaced."""
 
-    The pilot forests are then set aside, since a count chosen by the result's own would bias it.
-    """
-    pilots, most = tuning.ENCODING_PILOT_FORESTS, tuning.ENCODING_MOST_FORESTS
-    pilot_seed = derive_seed(seed, most)
-    value, stderr, _ = estimate_diagonal(system, pilot_seed, pilots, executor, leaves)
-    variance = pilots * float(np.mean((stderr[large] / value[large]) ** 2))
-    needed = math.ceil(variance / tuning.ENCODING_TARGET_ERROR**2)
-    return min(max(needed, tuning.ENCODING_LEAST_FORESTS), most)
+    def __init__(self, whole: System, leaves: Leaves | None, large: Array) -> None:
+        super().__init__(whole, leaves)
+        self._large = large
+
+    def measure(self, route: EntryRoute, seed: int, count: int, executor: Executor) -> Found:
+        found = super().measure(route, seed, count, executor)
+        return found._replace(stderr=found.stderr * self._large)
 
 
 def return_probabilities(
@@ -51,23 +54,27 @@ def return_probabilities(
     executor: Executor,
 ) -> Array:
     """Return K_ii, with a row for each of the user's nodes and a column for each of `alphas`."""
-    out, groups = np.empty((topology.num_nodes, alphas.size)), [np.arange(topology.num_nodes)]
+    out = np.empty((topology.num_nodes, alphas.size))
+    groups = [np.arange(topology.num_nodes)]
     large = _NO_NODES
     if topology.num_nodes > MOST_EXACT_NODES:
         large = (np.bincount(topology.component) > MOST_EXACT_NODES)[topology.component]
         groups = _in_groups(topology.component, np.flatnonzero(~large))
     if large.any():
-        large, leaves = topology.to_user_order(large), leaves_of(topology)
+        large = topology.to_user_order(large)
+        leaves = leaves_of(topology)
         for column, alpha in enumerate(alphas.tolist()):
             system = build_system(topology, Teleport(alpha, 0.5, add_self_loops))
-            forests = count or _enough_forests(system, leaves, large, seed, executor)
-            value = estimate_diagonal(system, seed, forests, executor, leaves).value
-            out[:, column] = value[topology.order]
+            entries = LargeComponents(system, leaves, large)
+            with advising():
+                found = find_entries(entries, seed, count, _LEAST_FORESTS, executor)
+            out[:, column] = found.value[topology.order]
 
     degree = Teleport(0.5, 0.5, add_self_loops).degree(topology.degree, topology.loops)
     detached = degree == 0
     degree[detached] = 1.0
-    links, odds = links_of(topology), (alphas / (1.0 - alphas))[:, None]
+    links = links_of(topology)
+    odds = (alphas / (1.0 - alphas))[:, None]
     for nodes in groups:
         pattern = find_pattern(links, nodes, math.inf)
         assert pattern is not None, "The fill of small components always fits."

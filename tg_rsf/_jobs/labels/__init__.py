@@ -1,19 +1,30 @@
 """Propagate labels, turn their scores into classes, and say how sure those are."""
 
-from .attributes import LabelOptions
-from .checks import (
+from .classifier import uncertain_nodes
+from .correction import autoscaled, check_predictions, spread_fixed_errors
+from .functions import LabelOptions, label_propagation
+from .scores import (
+    check_label_alpha,
+    check_sigma,
+    label_scores,
+    label_smoothing,
+    left_out_scores,
+    spreads,
+)
+from .search import classify
+from .seeds import (
     as_labels,
     check_num_classes,
     check_same_categories,
     check_score_columns,
     count_categories,
+    count_nodes,
+    known_entries,
+    label_matrix,
+    node_classes,
+    seed_scores,
 )
-from .correction import autoscaled, check_predictions, spread_fixed_errors
-from .functions import classify, label_propagation
-from .matrix import count_nodes, known_entries, label_matrix, node_classes, seed_scores
-from .scores import check_label_alpha, check_sigma, label_scores, label_smoothing, spreads
 from .selection import Scoring, select_alpha
-from .uncertainty import uncertain_nodes
 
 __all__ = [
     "LabelOptions",
@@ -34,6 +45,7 @@ __all__ = [
     "label_propagation",
     "label_scores",
     "label_smoothing",
+    "left_out_scores",
     "node_classes",
     "seed_scores",
     "select_alpha",

@@ -5,18 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks.features import as_features
 from ..._checks.nodes import as_mask, masked_nodes
-from ..._checks.tensors import to_array
+from ..._checks.tensors import as_features, to_array
 from ..._graph import Graph
-from ..._problem.reach import reached
-from ..._torch.convert import finite_matrix
-from ..._torch.options import Options
-from ..._torch.smoothing import Smoothing
+from ..._problem.topology import reached
+from ..._torch.convert import finite_matrix, narrowed
+from ..._torch.options import Options, Smoothing
 from ..interpolation import extend, root_degrees
-from .checks import as_labels
-from .matrix import known_labels, label_matrix
 from .scores import teleport_of
+from .seeds import as_labels, known_labels, label_matrix
 
 # PyG leaves an error unscaled if it would have to grow by more than this.
 _LARGEST_AUTOSCALE = 1000.0
@@ -31,7 +28,9 @@ def check_predictions(y_soft: Any, y_true: Any, mask: Any) -> tuple[Tensor, Tens
             f"'y_soft' has shape {list(y_soft.shape)}. Pass a row of class scores for each node."
         )
     finite_matrix(y_soft, "y_soft")
-    labels, chosen, (size, count) = as_labels(y_true, "y_true"), as_mask(mask), y_soft.shape
+    labels = as_labels(y_true, "y_true")
+    chosen = as_mask(mask)
+    size, count = y_soft.shape
     if count == 1 and labels.dim() == 1:
         labels = labels[:, None]
     nodes = masked_nodes(chosen, size)
@@ -61,7 +60,8 @@ def spread_fixed_errors(
     That is an interpolation of D^(σ-1) z, whose walks end at a zero with the chance 1 - α a step.
     """
     topology = graph._topology
-    root, pinned = root_degrees(topology, error), known.clone()
+    root = root_degrees(topology, error)
+    pinned = known.clone()
     scale = torch.where(root > 0, root ** (2 - 2 * sigma), 0)
     if topology.directed:
         # As in PyG, nodes that no label reaches pass on an error of zero.
@@ -72,4 +72,4 @@ def spread_fixed_errors(
     # Two stages on the same arrows would be biased, so this one takes another seed.
     options = options.with_state(~options.seed_bits(), options.slot)
     spread = scale * extend(given, pinned, graph, None, leak, options)
-    return torch.where(known, error, spread.to(error.dtype))
+    return torch.where(known, error, narrowed(spread, error.dtype))

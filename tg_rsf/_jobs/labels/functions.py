@@ -1,20 +1,76 @@
-"""Label propagation as functions: with the options given, or with options that it chooses."""
+"""Label propagation as a function, and the options that it shares with the layer and transform."""
 
-import torch
+from collections.abc import Callable
+from typing import Any
+
 from torch import Tensor
 
-from ..._graph import GraphLike
-from ..._label_accuracy import Classification
+from ..._checks.options import check_flag
+from ..._graph import GraphLike, snapshot
+from ..._runtime.caller import warn
 from ..._runtime.docstrings import shares_arguments
+from ..._torch.options import SamplingOptions, Smoothing
 from ..smoothing import smooth
-from .attributes import LabelOptions
-from .checks import check_num_classes
-from .classes import best_classes
-from .matrix import count_masked_classes
-from .search import search
-from .selection import Scoring, check_scoring
+from .classifier import Classifier
+from .scores import PLAIN, Variant, label_scores, label_smoothing
+from .seeds import check_num_classes, check_several_classes, known_entries, seed_scores
 
-_REPEATED = ("num_classes", "num_forests", "steps", "estimator", "tol", "directed", "seed")
+
+class LabelOptions(SamplingOptions):
+    """Keeps the options of label propagation as plain attributes, and checks them."""
+
+    _local = True
+    # Objects that were pickled before these options existed find their defaults here.
+    leave_one_out = keep_labels = balance = False
+
+    def _set_labelling(self, alpha: Any, mu: Any, sigma: float, num_classes: int | None) -> None:
+        label_smoothing(alpha, mu, sigma)
+        self.alpha = 0.9 if alpha is None and mu is None else alpha
+        self.mu = mu
+        self.sigma = sigma
+        self.num_classes = check_num_classes(num_classes)
+
+    def _set_variant(self, leave_one_out: bool, keep_labels: bool, balance: bool) -> None:
+        self.leave_one_out = check_flag(leave_one_out, "leave_one_out")
+        self.keep_labels = check_flag(keep_labels, "keep_labels")
+        self.balance = check_flag(balance, "balance")
+        if self.leave_one_out and self.keep_labels:
+            raise ValueError(
+                "Both 'leave_one_out' and 'keep_labels' are True, but a node cannot both ignore "
+                "its label and keep it. Pass one."
+            )
+        if self.keep_labels and (self.alpha != 0.9 or self.sigma != 0.5):
+            warn("'alpha', 'mu' and 'sigma' have no effect with keep_labels=True. Leave them out.")
+
+    def _smoothing(self) -> Smoothing:
+        return label_smoothing(self.alpha, self.mu, self.sigma)
+
+    def _variant(self, find_known: Callable[[], Tensor], leave_one_out: bool = False) -> Variant:
+        """Collect the flags. `find_known` is called only if one is on, as it costs a pass."""
+        flags = self.leave_one_out or leave_one_out, self.keep_labels, self.balance
+        return Variant(find_known(), *flags, self.num_classes is not None) if any(flags) else PLAIN
+
+    def _scores(
+        self, y: Any, edge_index: Any, mask: Any, weight: Any, size: Any, explained: Any = None
+    ) -> Tensor:
+        seeds = seed_scores(y, edge_index, mask, size, self.num_classes)
+        variant = self._variant(lambda: known_entries(y, mask, seeds.size(0)))
+        method = self._smoothing(), self._options(), variant
+        return label_scores(seeds, edge_index, weight, *method, explained).values
+
+    def _classifier(
+        self, y: Any, edge_index: Any, mask: Any, weight: Any, size: Any, leave_out: bool = False
+    ) -> Classifier:
+        seeds = seed_scores(y, edge_index, mask, size, self.num_classes)
+        options = self._options()
+        graph = snapshot(edge_index, weight, len(seeds), self.directed, options.slot)
+        if self.num_classes is None:
+            check_several_classes(y, seeds)
+        variant = self._variant(lambda: known_entries(y, mask, len(seeds)), leave_out)
+        return Classifier(seeds, graph, self._smoothing(), options, variant)
+
+    def _describe(self, **defaults: Any) -> str:
+        return super()._describe(**defaults, leave_one_out=False, keep_labels=False, balance=False)
 
 
 @shares_arguments(smooth)
@@ -58,7 +114,8 @@ def label_propagation(
         mu: The weight of the labels beside smoothness, 2 (1 - α) / α, in place of `alpha`.
         sigma: The normalisation, from 0 to 1. PyG's is ½, and 1 averages labels. On an undirected
             graph 0 gives PageRank; on a directed one it does not, as D holds the in-degrees.
-        num_classes: The number of classes. By default, one more than the largest in `y`.
+        num_classes: The number of classes. By default, one more than the largest in `y`. A class
+            that appears only outside the mask gets a column of zeros, and changes nothing else.
         leave_one_out: Remove the diagonal of that matrix, so that a node's scores do not depend on
             its own label, whatever the seed. They can then be features for training. They are
             unbiased, and by default within about 10% on the labelled rows. With `tol` it takes a
@@ -69,11 +126,13 @@ def label_propagation(
             is solved to 10⁻⁶, unless `num_forests` or `steps` asks for an estimate. The default
             is False.
         balance: Scale each class's column of Y to the same total, so that a rare class can win.
-            That total is the number of labelled nodes over `num_classes`, in the whole of a
-            `Batch`. The default is False.
+            That total is the number of labelled nodes over `num_classes`, or without it over one
+            more than the largest labelled class, in the whole of a `Batch`. The default is False.
 
     Returns:
-        The scores, of shape `[N, num_classes]`.
+        The scores, of shape `[N, num_classes]`, in single precision at least. A row is zero only
+        if no label reaches it. One that underflows has the smallest normal number in its class,
+        and no gradient.
 
     Examples:
         >>> import torch, tg_rsf
@@ -86,80 +145,3 @@ def label_propagation(
     settings._set_labelling(alpha, mu, sigma, num_classes)
     settings._set_variant(leave_one_out, keep_labels, balance)
     return settings._scores(y, edge_index, mask, edge_weight, num_nodes)
-
-
-@shares_arguments(label_propagation)
-@torch.no_grad()
-def classify(
-    y: Tensor,
-    edge_index: GraphLike,
-    mask: Tensor | None = None,
-    edge_weight: Tensor | None = None,
-    *,
-    val_mask: Tensor | None = None,
-    scoring: Scoring = "accuracy",
-    num_nodes: int | None = None,
-    num_classes: int | None = None,
-    num_forests: int | None = None,
-    steps: int | None = None,
-    estimator: str | None = None,
-    tol: float | None = None,
-    directed: bool | None = None,
-    seed: int | None = None,
-    progress: bool = True,
-) -> Classification:
-    """Classify the nodes by label propagation, and choose `alpha`, `sigma` and `balance` for it.
-
-    It scores a few settings, and weighs those scores against a prior that favours `alpha=0.99`,
-    `sigma=0` and `balance=True`. The prior is worth a few labels, so it decides only where the
-    labels cannot tell. Labels outside the two masks play no part.
-
-    Args:
-        val_mask: The nodes to score on, as booleans or ids, and none of them in `mask`; `y` then
-            needs a row for every node. Their labels are never propagated. By default each labelled
-            node is scored with its own label left out. To save time, about a third of its class's
-            labels at most are left out with it, and the rest are scaled up to match.
-        scoring: What to maximise, by scikit-learn's names: `"accuracy"`, the default;
-            `"balanced_accuracy"`, the mean recall of the classes; `"roc_auc"`, the mean AUC of
-            each class against the rest; or `"neg_log_loss"`. Or a function that takes the scored
-            nodes' classes `[M]` and their probabilities `[M, num_classes]`, as tensors on the CPU,
-            and returns a mean over those nodes, for which higher is better.
-        num_classes: The number of classes. By default, one more than the largest in the masks.
-
-    Returns:
-        The `.classes` and their `.proba`, and the `.options` with which `RSFLabelPropagation`
-        gives the same. Printing it shows the choice and its evidence.
-
-    Examples:
-        >>> import tg_rsf
-        >>> from torch_geometric.datasets import KarateClub
-        >>> data = KarateClub()[0]
-        >>> result = tg_rsf.classify(data.y, data.edge_index, data.train_mask)
-        >>> result.classes.shape, result.options["alpha"], result.evidence
-        (torch.Size([34]), 0.99, 'prior')
-    """
-    name, settings = check_scoring(scoring), LabelOptions()
-    settings._set_options(num_forests, steps, estimator, tol, directed, seed, progress)
-    if settings.seed is None and settings._options().estimator:
-        # All candidates share their forests, and the options can then repeat the result.
-        settings.seed = int(settings._options().seed_bits()) % 2**31
-    count = check_num_classes(num_classes) or count_masked_classes(
-        y, edge_index, mask, val_mask, num_nodes
-    )
-    settings._set_labelling(None, None, 0.5, count)
-    settings._set_variant(leave_one_out=False, keep_labels=False, balance=True)
-    found = search(
-        settings._classifier(y, edge_index, mask, edge_weight, num_nodes), y, val_mask, scoring
-    )
-    scores = found.classifier.scores()
-    given = {key: getattr(settings, key) for key in _REPEATED if getattr(settings, key) is not None}
-    return Classification(
-        classes=best_classes(scores),
-        proba=found.classifier.probabilities(scores),
-        options=found.best._asdict() | given,
-        candidates=[candidate._asdict() for candidate in found.scores],
-        scores=torch.tensor(list(found.scores.values()), dtype=torch.float64, device="cpu"),
-        scoring=name,
-        evidence=found.evidence,
-        num_scored=found.num_scored,
-    )

@@ -8,14 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks.candidates import check_candidates, warn_at_edge, warn_of_tie
 from ..._checks.nodes import as_mask, masked_nodes
+from ..._checks.options import check_candidates, warn_at_edge, warn_of_tie
 from ..._checks.tensors import to_array
 from ..._label_accuracy import AlphaSelection
-from .checks import as_labels
-from .classes import Classifier, best_classes
-from .matrix import label_matrix
+from .classifier import Classifier, best_classes
 from .scores import teleport_of
+from .seeds import as_labels, label_matrix
 
 _USUAL_ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
 # One node with no chance for its class would otherwise make every candidate's loss infinite.
@@ -77,14 +76,17 @@ def _accuracy(classes: Tensor, is_right: Tensor) -> float:
 
 def _auc(is_positive: Tensor, values: Tensor) -> float:
     """Return the chance that a positive outranks a negative, where a tie counts as half."""
-    negatives, positives = values[~is_positive].sort().values, values[is_positive]
+    negatives = values[~is_positive].sort().values
+    positives = values[is_positive]
     below = (torch.searchsorted(negatives, positives, side=side) for side in ("left", "right"))
     return sum(int(counts.sum()) for counts in below) / (2 * len(positives) * len(negatives))
 
 
 def score_of(scoring: Scoring, truth: Tensor, scores: Tensor, shares: Tensor) -> float:
     """Score some nodes' predictions, from their rows of labels, scores and probabilities."""
-    truth, shares, classes = truth.cpu().double(), shares.cpu(), best_classes(scores).cpu()
+    truth = truth.cpu().double()
+    shares = shares.cpu()
+    classes = best_classes(scores).cpu()
     is_right = truth == truth.amax(dim=1, keepdim=True)
     if callable(scoring):
         value = float(scoring(truth.argmax(dim=1), shares))
@@ -118,7 +120,8 @@ def select_alpha(
         _USUAL_ALPHAS if candidates is None else candidates, 0, 1, closed=True
     )
     nodes, truth = validation_labels(y, val_mask, classifier.seeds)
-    options, curve = classifier.options.with_fixed_seed(), []
+    options = classifier.options.with_fixed_seed()
+    curve = []
     for alpha in alphas:
         smoothing = replace(classifier.smoothing, value=teleport_of(alpha))
         scores = classifier._replace(smoothing=smoothing, options=options).scores()

@@ -1,62 +1,213 @@
-"""Graph diffusion convolution: normalise, diffuse, sparsify and normalise again."""
+"""Graph diffusion convolution: normalise, diffuse, sparsify and normalise again.
+
+It takes its arguments as PyG's `GDC` does. Each node's entries come from a push, so no dense matrix
+is formed. Without normalisation the powers of the adjacency matrix A may grow. With g for a bound
+on that growth, a function of A is another function of A / g, which a push follows as it does a walk.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
+from ..._checks.limits import MAX_MAGNITUDE, MAX_NODES, MIN_MAGNITUDE
+from ..._checks.options import check_integer, check_real
+from ..._checks.strength import check_alpha
+from ..._checks.tensors import as_tensor, first_bad, to_array
 from ..._problem import csr
 from ..._problem.topology import Topology
-from ..._runtime import tuning
 from ..._runtime.arrays import Array, Csr
 from ..._runtime.executor import Executor, run_job
-from . import unnormalised
-from .checks import check_invertible, require_room_for_edges
-from .gdc_checks import GdcOptions
-from .hubs import with_hubs
-from .push import (
-    LEAST_VALUE,
+from ..._runtime.memory import require_memory
+from ..diffusion import poisson_probabilities
+from .push import LEAST_VALUE, Pusher, Queries, check_eps, check_invertible, out_degree
+from .sparse_rows import (
+    EPS_TIMES_COUNT,
+    Diffusion,
     PageRank,
-    Pusher,
-    Rows,
-    Selection,
-    Task,
+    PushTask,
+    RowBlock,
+    RowFilter,
     concatenate,
-    from_each,
-    out_degree,
+    pushed_rows,
+    require_room_for_edges,
+    with_hubs,
 )
 
+# These two keep a rewired graph within 5% of the exact one on citation graphs.
+_EPS_PER_THRESHOLD = 0.01
+_LOOSEST_EPS = 1e-4
+# A threshold of zero asks for every entry, so the tolerance is near the rounding of float32.
+_EPS_FOR_ALL = 1e-8
+# A push leaves mass behind for each edge, so above this mean degree the tolerance shrinks.
+_SPARSE_DEGREE = 4
+# This many products bound the growth of a matrix's powers to within a few percent.
+_PRODUCTS_FOR_GROWTH = 50
 # Weights in float32 that were computed for each direction differ by less than this share.
 _SYMMETRY_RTOL = 1e-5
+
 _KEEP_FEWER = "Keep fewer in 'sparsification_kwargs'."
+_NORMALISE = "Set 'normalization_in' to 'sym', 'col' or 'row', or scale the weights down."
+_MOST_TERMS = 10_000
+_NORMALIZATIONS = ["sym", "col", "row", None]
+# Each method has the keys that it needs, and those that it takes besides.
+_DIFFUSIONS = {
+    "ppr": (["alpha"], ["eps"]),
+    "heat": (["t"], ["eps"]),
+    "coeff": (["coeffs"], ["eps"]),
+}
+_SPARSIFICATIONS = {"topk": (["k", "dim"], []), "threshold": ([], ["eps", "avg_degree"])}
 
 
-def rewire(topology: Topology, options: GdcOptions, progress: bool) -> Csr:
-    """Return the new adjacency matrix, with the sources as sorted rows in the user's order."""
+class Sparsification(NamedTuple):
+    """Which entries to keep. At most one of `k`, `threshold` and `avg_degree` is set."""
 
-    def job(executor: Executor) -> Csr:
+    k: int = 0
+    dim: int = 0
+    threshold: float = 0.0
+    avg_degree: float = 0.0
+
+
+class GdcOptions(NamedTuple):
+    """The checked arguments of `SparseGDC`. `eps` is the push's tolerance, if the user gave one."""
+
+    self_loop_weight: float
+    normalization_in: str | None
+    normalization_out: str | None
+    diffusion: Diffusion
+    t: float | None
+    eps: float | None
+    keep: Sparsification
+
+    @property
+    def by_column(self) -> bool:
+        """Whether to push for columns. With a choice, take the side on which mass is conserved."""
+        return self.keep.dim == 0 if self.keep.k else self.normalization_in != "row"
+
+
+def check_gdc(loop: Any, inward: Any, outward: Any, diffusion: Any, keep: Any) -> GdcOptions:
+    """Check the arguments of `SparseGDC`, which come in its order."""
+    loop = 0.0 if loop is None else loop
+    return GdcOptions(
+        check_real(loop, "self_loop_weight", 0, MAX_MAGNITUDE, closed=True),
+        _check_choice(inward, "'normalization_in'", _NORMALIZATIONS),
+        _check_choice(outward, "'normalization_out'", _NORMALIZATIONS),
+        _check_diffusion(diffusion),
+        float(diffusion["t"]) if "t" in diffusion else None,
+        None if diffusion.get("eps") is None else check_eps(diffusion["eps"]),
+        _check_sparsification(keep),
+    )
+
+
+def _check_choice(value: Any, name: str, choices: list[Any]) -> Any:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} is {value!r}. Pass one of {choices}.")
+    return value
+
+
+def _method(options: Any, name: str, methods: Mapping[str, tuple[list[str], list[Any]]]) -> str:
+    if not isinstance(options, Mapping):
+        raise TypeError(f"'{name}' is {options!r}. Pass a dict with a 'method'.")
+    method = _check_choice(options.get("method"), f"The 'method' of '{name}'", list(methods))
+    needed, optional = methods[method]
+    if missing := [key for key in needed if key not in options]:
+        raise ValueError(f"'{name}' lacks {missing[0]!r}, which {method!r} needs. Add it.")
+    if unknown := [key for key in options if key not in ["method", *needed, *optional]]:
+        raise ValueError(
+            f"'{name}' has {unknown[0]!r}, but {method!r} takes only {needed + optional}. "
+            "Leave it out."
+        )
+    return method
+
+
+def _heat_coefficients(t: float) -> Array:
+    """Return those of the walk's powers. Beyond eight standard deviations they no longer count."""
+    return poisson_probabilities(t, np.arange(math.ceil(t + 8 * math.sqrt(t) + 16)))
+
+
+def _check_diffusion(options: Any) -> Diffusion:
+    method = _method(options, "diffusion_kwargs", _DIFFUSIONS)
+    if method == "ppr":
+        return PageRank(check_alpha(options["alpha"]), restarts=False)
+    if method == "heat":
+        return _heat_coefficients(check_real(options["t"], "t", 0, _MOST_TERMS))
+    coeffs = to_array(as_tensor(options["coeffs"], "coeffs")).astype(np.float64)
+    in_range = (np.abs(coeffs) < MAX_MAGNITUDE).all() and coeffs.max(initial=0) > MIN_MAGNITUDE
+    if coeffs.ndim != 1 or coeffs.size > _MOST_TERMS or not in_range:
+        raise ValueError(
+            f"'coeffs' is {np.array2string(coeffs, threshold=8)}. Pass a list of 1 to "
+            f"{_MOST_TERMS:,} finite numbers, at least one of them positive."
+        )
+    return coeffs
+
+
+def check_edge_attr(edge_attr: Any) -> Tensor:
+    """GDC takes its weights from `edge_attr`, which may well hold something else."""
+    weight = as_tensor(edge_attr, "edge_attr")
+    way_out = "or delete it with 'del data.edge_attr'."
+    if weight.dim() != 1:
+        raise ValueError(
+            f"'edge_attr' has shape {list(weight.shape)}, not one weight for each edge. "
+            f"Keep one column, as in 'edge_attr[:, 0]', {way_out}"
+        )
+    values = to_array(weight)
+    if (bad := ~((values >= 0) & np.isfinite(values))).any():
+        raise ValueError(
+            f"'edge_attr' holds {first_bad(values, bad)}, but weights must be finite and at least "
+            f"0. Clamp it, {way_out}"
+        )
+    return weight
+
+
+def _check_sparsification(options: Any) -> Sparsification:
+    if _method(options, "sparsification_kwargs", _SPARSIFICATIONS) == "topk":
+        k = check_integer(options["k"], "k", 1, MAX_NODES)
+        return Sparsification(k, check_integer(options["dim"], "dim", 0, 1))
+    if "eps" in options:
+        threshold = check_real(options["eps"], "eps", 0, MAX_MAGNITUDE, closed=True)
+        return Sparsification(threshold=threshold)
+    if "avg_degree" not in options:
+        raise ValueError(
+            "'sparsification_kwargs' has neither 'eps' nor 'avg_degree'. Add one of them."
+        )
+    degree = check_real(options["avg_degree"], "avg_degree", 1, MAX_NODES, closed=True)
+    return Sparsification(avg_degree=degree)
+
+
+def rewire(topology: Topology, options: GdcOptions, progress: bool) -> tuple[Csr, bool]:
+    """Return the new adjacency matrix, and whether it is symmetric by its making.
+
+    Its rows are the sources. They are sorted, and in the user's order.
+    """
+
+    def job(executor: Executor) -> tuple[Csr, bool]:
         matrix = _adjacency(
             _diffuse(topology, options, executor), topology.order, options.by_column
         )
-        if _should_be_symmetric(topology, options):
+        is_symmetric = _should_be_symmetric(topology, options)
+        if is_symmetric:
             matrix = _symmetrised(matrix, int(options.keep.avg_degree * topology.num_nodes))
         _normalize(matrix, options.normalization_out)
-        return matrix
+        return matrix, is_symmetric
 
     return run_job(job, topology.size, progress)
 
 
-def _diffuse(topology: Topology, options: GdcOptions, executor: Executor) -> Rows:
+def _diffuse(topology: Topology, options: GdcOptions, executor: Executor) -> RowBlock:
     """Push from every node, and keep the entries that the options ask for."""
-    keep, size = options.keep, topology.num_nodes
+    keep = options.keep
+    size = topology.num_nodes
     # A threshold of zero keeps all that a node reaches, however little arrives there.
-    selection = Selection(keep.k if any(keep) else size, max(keep.threshold, LEAST_VALUE))
-    found = _rows(topology, options, selection, executor)
+    row_filter = RowFilter(keep.k if any(keep) else size, max(keep.threshold, LEAST_VALUE))
+    found = _rows(topology, options, row_filter, executor)
     if keep.avg_degree:
         count = int(keep.avg_degree * size)
         require_room_for_edges(min(count, size * size), _KEEP_FEWER)
-        return concatenate(_keep_largest(found, count, selection))
-    pieces, count = [], 0
+        return concatenate(_keep_largest(found, count, row_filter))
+    pieces = []
+    count = 0
     for rows in found:
         pieces.append(rows)
         count += rows.values.size
@@ -65,40 +216,44 @@ def _diffuse(topology: Topology, options: GdcOptions, executor: Executor) -> Row
 
 
 def _rows(
-    topology: Topology, options: GdcOptions, selection: Selection, executor: Executor
-) -> Iterator[Rows]:
+    topology: Topology, options: GdcOptions, row_filter: RowFilter, executor: Executor
+) -> Iterator[RowBlock]:
     """Yield the rows of the diffusion, or its columns, in the topology's order."""
-    loops, size, factor = topology.loops + options.self_loop_weight, topology.num_nodes, 1.0
+    loops = topology.loops + options.self_loop_weight
+    size = topology.num_nodes
+    factor = 1.0
     if options.normalization_in:
         pusher = _pusher(topology, loops, options)
-        selection.scale = pusher.walk.scale
+        row_filter.scale = pusher.walk.scale
     else:
-        growth = unnormalised.growth_of(topology, loops)
-        if (rescaled := unnormalised.over_growth(options, growth)) is None:
-            return iter([unnormalised.inverse_rows(topology, loops, options, selection)])
-        options, factor = options._replace(diffusion=rescaled[0]), rescaled[1]
+        growth = _growth_of(topology, loops)
+        if (rescaled := _over_growth(options, growth)) is None:
+            return iter([_inverse_rows(topology, loops, options, row_filter)])
+        diffusion, factor = rescaled
+        options = options._replace(diffusion=diffusion)
         matrix = topology.matrix if options.by_column else topology.transposed
         pusher = Pusher(matrix, growth - loops, loops, topology.order)
-        selection.scale = np.full(size, factor)
+        row_filter.scale = np.full(size, factor)
     # In the topology's order, one source finds in the cache what the last one read.
-    sources, eps = np.arange(size, dtype=np.uint32), _tolerance(topology, options, factor)
-    task = Task(from_each(sources), options.diffusion, eps, selection)
-    return pusher.rows(with_hubs(pusher, task, executor), executor)
+    queries = Queries(np.arange(size, dtype=np.uint32))
+    task = PushTask(queries, options.diffusion, _tolerance(topology, options, factor), row_filter)
+    return pushed_rows(pusher, with_hubs(pusher, task, executor), executor)
 
 
 def _tolerance(topology: Topology, options: GdcOptions, factor: float) -> float:
     """By default, leave out a fixed share of the smallest entry that is likely to be kept."""
-    keep, diffusion, size = options.keep, options.diffusion, max(topology.num_nodes, 1)
+    keep, diffusion = options.keep, options.diffusion
+    size = max(topology.num_nodes, 1)
     mass = 1.0 if isinstance(diffusion, PageRank) else float(np.abs(diffusion).sum())
     if not any(keep) or not options.normalization_in:
         # Without normalisation, the entries of one row may be far below those of the largest.
-        eps = min(tuning.GDC_EPS_FOR_ALL * mass, (keep.threshold or np.inf) / factor / 100)
+        eps = min(_EPS_FOR_ALL * mass, (keep.threshold or np.inf) / factor / 100)
     elif keep.threshold:
-        eps = min(keep.threshold * tuning.GDC_EPS_PER_THRESHOLD, tuning.GDC_LOOSEST_EPS * mass)
+        eps = min(keep.threshold * _EPS_PER_THRESHOLD, _LOOSEST_EPS * mass)
     else:
-        eps_of_count = tuning.PUSH_EPS_TIMES_COUNT / min(keep.k or keep.avg_degree, size)
-        eps = mass * min(eps_of_count, tuning.GDC_LOOSEST_EPS)
-    return options.eps or eps / max(topology.num_entries / size / tuning.GDC_SPARSE_DEGREE, 1)
+        eps_of_count = EPS_TIMES_COUNT / min(keep.k or keep.avg_degree, size)
+        eps = mass * min(eps_of_count, _LOOSEST_EPS)
+    return options.eps or eps / max(topology.num_entries / size / _SPARSE_DEGREE, 1)
 
 
 def _pusher(topology: Topology, loops: Array, options: GdcOptions) -> Pusher:
@@ -121,39 +276,107 @@ def _pusher(topology: Topology, loops: Array, options: GdcOptions) -> Pusher:
     return Pusher(matrix, leaving, loops, topology.order, exponent)
 
 
-def _filtered(rows: Rows, keep: Array) -> Rows:
-    kept, ends = np.flatnonzero(keep), rows.lengths.cumsum()
+def _growth_of(topology: Topology, loops: Array) -> float:
+    """Return a bound on the spectral radius of A, by Collatz and Wielandt's formula."""
+    matrix = csr.to_scipy(topology.matrix)
+    x = np.ones(loops.size)
+    for _ in range(_PRODUCTS_FOR_GROWTH):
+        image = matrix @ x + loops * x
+        growth = max(float((image / x).max(initial=0)), MIN_MAGNITUDE)
+        # Keeping a share of x keeps it positive, and stops it from swinging on a bipartite graph.
+        x = x + image / growth
+    return growth
+
+
+def _over_growth(options: GdcOptions, growth: float) -> tuple[Diffusion, float] | None:
+    """Return a function of A / growth and a factor on it, or None if the series may diverge."""
+    diffusion = options.diffusion
+    factor = 1.0
+    if isinstance(diffusion, PageRank):
+        alpha = 1 - (1 - diffusion.alpha) * growth
+        is_short = alpha > diffusion.alpha / 100
+        return (PageRank(alpha, restarts=False), diffusion.alpha / alpha) if is_short else None
+    with np.errstate(over="ignore", invalid="ignore"):
+        if options.t is None:
+            diffusion = diffusion * growth ** np.arange(diffusion.size)
+        else:
+            diffusion = _heat_coefficients(min(options.t * growth, _MOST_TERMS))
+            factor = (
+                np.exp(options.t * (growth - 1)) if options.t * growth < _MOST_TERMS else np.inf
+            )
+    if not factor * np.abs(diffusion).max() < MAX_MAGNITUDE:
+        raise ValueError(
+            f"'normalization_in' is None, and each power of the adjacency is up to {growth:.3g} "
+            f"times the last, so the diffusion overflows. {_NORMALISE}"
+        )
+    return diffusion, float(factor)
+
+
+def _inverse_rows(
+    topology: Topology, loops: Array, options: GdcOptions, keep: RowFilter
+) -> RowBlock:
+    """Return the kept entries of α (I - (1 - α) A)⁻¹, where the bound on the growth is in doubt.
+
+    That inverse is the sum of PageRank's series exactly if none of its entries is negative.
+    """
+    assert isinstance(options.diffusion, PageRank)
+    alpha = options.diffusion.alpha
+    size = loops.size
+    cause = "'normalization_in' is None, and PageRank's series {} on these weights."
+    what = cause.format("may not converge") + " A dense inverse in its place"
+    require_memory(32 * size * size, what, _NORMALISE)
+    matrix = csr.to_scipy(topology.matrix).toarray() + np.diag(loops)
+    try:
+        scores = alpha * np.linalg.inv(np.eye(size) - (1 - alpha) * matrix)
+    except np.linalg.LinAlgError:
+        scores = None
+    if scores is None or scores.min() < -1e-9 * scores.max():
+        raise ValueError(f"{cause.format('diverges')} {_NORMALISE}")
+    scores = scores if options.by_column else scores.T
+    columns = np.argsort(-scores, axis=1, kind="stable")[:, : keep.top_k or size]
+    values = np.take_along_axis(scores, columns, axis=1)
+    kept = values >= keep.floor
+    return RowBlock(kept.sum(axis=1), topology.order[columns[kept]], values[kept])
+
+
+def _filtered(rows: RowBlock, keep: Array) -> RowBlock:
+    kept = np.flatnonzero(keep)
+    ends = rows.lengths.cumsum()
     lengths = kept.searchsorted(ends) - kept.searchsorted(ends - rows.lengths)
-    return Rows(lengths, rows.columns[kept], rows.values[kept])
+    return RowBlock(lengths, rows.columns[kept], rows.values[kept])
 
 
-def _trim(pieces: list[Rows], count: int) -> float:
+def _trim(pieces: list[RowBlock], count: int) -> float:
     """Leave the `count` largest entries, the earlier among equals, and return the least."""
     values = np.concatenate([rows.values for rows in pieces])
     values.partition(values.size - count)
     least = values[-count]
     ties = int(np.count_nonzero(values[-count:] == least))
     for i, rows in enumerate(pieces):
-        keep, tied = rows.values > least, np.flatnonzero(rows.values == least)[:ties]
-        keep[tied], ties = True, ties - tied.size
+        keep = rows.values > least
+        tied = np.flatnonzero(rows.values == least)[:ties]
+        keep[tied] = True
+        ties -= tied.size
         pieces[i] = _filtered(rows, keep)
     return float(least)
 
 
-def _keep_largest(pieces: Iterable[Rows], count: int, selection: Selection) -> list[Rows]:
+def _keep_largest(pieces: Iterable[RowBlock], count: int, row_filter: RowFilter) -> list[RowBlock]:
     """Keep the `count` largest of all entries, raising the floor of the rows yet to come."""
-    kept, size = [], 0
+    kept = []
+    size = 0
     for rows in pieces:
         kept.append(rows)
         size += rows.values.size
         if size > count + count // 4:
-            selection.floor, size = math.nextafter(_trim(kept, count), math.inf), count
+            row_filter.floor = math.nextafter(_trim(kept, count), math.inf)
+            size = count
     if size > count:
         _trim(kept, count)
     return kept
 
 
-def _adjacency(rows: Rows, ids: Array, by_column: bool) -> Csr:
+def _adjacency(rows: RowBlock, ids: Array, by_column: bool) -> Csr:
     """Put the pushed rows or columns into the user's order. Each copy frees the one before."""
     matrix = csr.group_by_row(rows.columns, ids.repeat(rows.lengths), rows.values, ids.size)
     del rows

@@ -1,40 +1,126 @@
-"""PageRank between given pairs, from both ends (Lofgren, Banerjee and Goel, 2016)."""
+"""PageRank between given pairs, from both ends (Lofgren, Banerjee and Goel, 2016).
+
+A push backwards from t leaves π(s, t) = p(s) + Σ π(s, w) r(w), and walks from s estimate that sum
+over the residual r. Pilot walks say how far to push and how many walks to take. They are then
+discarded, so the score is unbiased. A source with many pairs is solved for instead.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._problem.cache import GraphCache
 from ..._problem.csr import to_scipy
-from ..._problem.topology import Topology
-from ..._runtime import tuning
-from ..._runtime.arrays import Array
+from ..._problem.topology import GraphCache, Topology
+from ..._runtime.arrays import Array, i64, u64
 from ..._runtime.executor import Executor
-from .kernels.pairs import score_pairs
-from .kernels.records import Ranking
-from .push import ONES, Pusher, from_each
+from ..._runtime.hashing import DRAW_STRIDE, scramble, to_unit_interval
+from ..._runtime.jit import allocating_kernel, inlined, kernel
+from ..._runtime.lanes import prefetch
+from .push import (
+    EPS,
+    LEAST_VALUE,
+    ONES,
+    REACHED,
+    RESIDUAL,
+    THRESHOLD,
+    WORK,
+    Pusher,
+    Queries,
+    Ranking,
+    Scratch,
+    Transitions,
+    begin,
+    clear,
+    spread,
+)
 from .solve import columns_at_once, reversed_graph, solve, work_of_a_solve
+
+# By default, scores from the second number on get this standard error as a share of themselves.
+# That is a median error below 4%.
+_RELATIVE_ERROR = 0.05
+_LEAST_SCORE = 1e-6
+# The first push, which is enough for near pairs on citation graphs.
+_FIRST_EPS = 3e-4
+# Above this mean degree, scores are spread more thinly, and that eps falls as its square.
+_SPARSE_DEGREE = 4
+_LEAST_FIRST_EPS = 2e-5
+# A push visits about this many entries over alpha * eps.
+_PUSH_WORK = 0.05
+# Each further round divides eps by this, and so costs up to that many times the push so far.
+_EPS_STEP = 4.0
+# A pair is scored in one call to a kernel, which Ctrl-C has to wait for.
+_MOST_WORK = 1 << 26
+# The work of a pair may grow to this many times the usual.
+_MOST_EFFORT = 64
+# A solver's tolerance over eps, which gives scores above 1e-6 at least the walks' accuracy.
+_TOL_PER_EPS = 1e-3
+
+# This many walks take their steps in turns, so that they wait for memory at the same time.
+_WALKS_TOGETHER = 256
+# This many are enough to judge their own variance.
+PILOT_WALKS = 32
+# A step looks at this many neighbours, which lie in about one cache line.
+_WINDOW = 8
+# That takes as long as this many entries of a push.
+WORK_OF_A_STEP = 3
+# Walks end once all but this share of them would have stopped.
+_LEAST_ALIVE = 1e-5
+
+
+class RandomSteps(NamedTuple):
+    """The edges out of each node, their alias tables, and any chances to stay on a loop."""
+
+    indptr: Array
+    indices: Array
+    keep: Array
+    alias: Array
+    stay_prob: Array
+
+
+class Effort(NamedTuple):
+    """The first tolerance of a pair's push, and the most work that its pilots may ask for.
+
+    If that is zero there are no pilots, and each pair has the same number of walks.
+    """
+
+    eps: float
+    most_work: float
+
+
+def random_steps(graph: GraphCache) -> RandomSteps:
+    def build() -> RandomSteps:
+        out = reversed_graph(graph).topology
+        stay_prob = np.empty(0)
+        if out.loops.any():
+            stay_prob = out.loops / np.where(out.loops > 0, out.degree + out.loops, 1.0)
+        return RandomSteps(out.matrix.indptr, out.matrix.indices, *out.alias_tables, stay_prob)
+
+    return graph.get(("random steps",), build)
 
 
 def pair_scores(
     graph: GraphCache, pairs: Array, alpha: float, eps: float | None, executor: Executor
 ) -> Array:
     """Return each pair's score. Sources are solved for where that is cheaper than their pairs."""
-    topology, (sources, targets), scores = graph.topology, pairs, np.empty(pairs.shape[1])
-    density = topology.num_entries / max(topology.num_nodes, 1) / tuning.PAIR_SPARSE_DEGREE
-    eps = eps or max(tuning.PAIR_EPS / max(density, 1) ** 2, tuning.LEAST_PAIR_EPS)
+    topology = graph.topology
+    sources, targets = pairs
+    density = topology.num_entries / max(topology.num_nodes, 1) / _SPARSE_DEGREE
+    first_eps = eps or max(_FIRST_EPS / max(density, 1) ** 2, _LEAST_FIRST_EPS)
+    # Each walk takes 1 / alpha steps.
+    work = (_PUSH_WORK / first_eps + _WALKS_TOGETHER * WORK_OF_A_STEP) / alpha
     _, of_pair, counts = np.unique(sources, return_inverse=True, return_counts=True)
-    # A push ends up with about this much work, and each walk takes 1 / alpha steps.
-    each = (tuning.PAIR_PUSH_WORK / eps + tuning.PAIR_WALKS) / alpha
-    # A pair is one call to a kernel, so Ctrl-C would have to wait for a longer one.
-    too_long = each > tuning.MOST_WORK_OF_A_PAIR
-    solves = too_long | (counts * each > work_of_a_solve(topology, alpha))[of_pair]
-    scores[solves] = _by_solves(graph, sources[solves], targets[solves], alpha, eps, executor)
+    solves = (work > _MOST_WORK) | (counts * work > work_of_a_solve(topology, alpha))[of_pair]
+
+    scores = np.empty(sources.size)
+    tol = max(first_eps * _TOL_PER_EPS, 1e-14)
+    scores[solves] = _by_solves(graph, pairs[:, solves], alpha, tol, executor)
     if not solves.all():
         rest = np.flatnonzero(~solves)
         rest = rest[np.argsort(topology.rank[targets[rest]], kind="stable")]
-        ends = topology.rank[sources[rest]], topology.rank[targets[rest]]
-        scores[rest] = _from_both_ends(graph, *ends, alpha, eps, each, executor)
+        effort = Effort(first_eps, 0.0 if eps else float(min(_MOST_EFFORT * work, _MOST_WORK)))
+        ends = topology.rank[pairs[:, rest]]
+        scores[rest] = _from_both_ends(graph, ends, alpha, effort, work, executor)
     if not topology.directed and alpha < 1:
         # A pair that no walk happened to join must still rank above one that none could.
         first, second = topology.component[topology.rank[pairs]]
@@ -43,20 +129,22 @@ def pair_scores(
 
 
 def _by_solves(
-    graph: GraphCache, sources: Array, targets: Array, alpha: float, eps: float, executor: Executor
+    graph: GraphCache, pairs: Array, alpha: float, tol: float, executor: Executor
 ) -> Array:
-    size, scores = graph.topology.num_nodes, np.empty(sources.size)
-    distinct, column = np.unique(sources, return_inverse=True)
+    sources, targets = pairs
+    size = graph.topology.num_nodes
     width = columns_at_once(max(size, 1))
-    executor.progress.total, by_column = distinct.size, np.argsort(column, kind="stable")
+    distinct, column = np.unique(sources, return_inverse=True)
+    by_column = np.argsort(column, kind="stable")
     bounds = np.searchsorted(column[by_column], np.arange(width, distinct.size, width))
+    scores = np.empty(sources.size)
+    executor.progress.total = distinct.size
     for first, some in zip(
         range(0, distinct.size, width), np.split(by_column, bounds), strict=False
     ):
         seeds = distinct[first : first + width]
         restart = np.zeros((size, seeds.size))
         restart[seeds, np.arange(seeds.size)] = 1.0
-        tol = max(eps * tuning.PAIR_TOL_PER_EPS, 1e-14)
         solved = solve(graph, alpha, restart, tol, executor, whole=False)
         scores[some] = solved[targets[some], column[some] - first]
         scores[some] /= solved.sum(axis=0)[column[some] - first]
@@ -65,53 +153,200 @@ def _by_solves(
 
 
 def _from_both_ends(
-    graph: GraphCache,
-    sources: Array,
-    targets: Array,
-    alpha: float,
-    eps: float,
-    work: float,
-    executor: Executor,
+    graph: GraphCache, pairs: Array, alpha: float, effort: Effort, work: float, executor: Executor
 ) -> Array:
     """Score pairs that are in the topology's numbering, and sorted by their targets."""
-    topology, out = graph.topology, reversed_graph(graph).topology
+    topology = graph.topology
+    out = reversed_graph(graph).topology
     pusher = graph.get(
         ("backward pusher",),
         lambda: Pusher(topology.matrix, out.degree, topology.loops, topology.order, exponent=1.0),
     )
-    # A walk stays where it is on a loop, and for good at a dead end, which so counts alpha times.
-    scale, dead_ends = pusher.walk.scale, pusher.dead_ends
-    stays = np.where(dead_ends, 1.0, topology.loops * scale)
-    forward = out.matrix.indptr, out.matrix.indices, *out.alias_tables, stays, topology.order
-    worth = scale * np.where(dead_ends, alpha, 1.0)
-    # The walks are thinned out step by step as they would stop, and the rest weigh more.
-    alive = (1 - alpha) ** np.arange(math.ceil(tuning.PAIR_STEPS_TIMES_ALPHA / alpha))
-    walkers = np.ceil(tuning.PAIR_WALKS * alive).clip(1).astype(np.int64)
-    shares, scores = alpha * alive / walkers, np.empty(sources.size)
-    queries, ranking = from_each(targets), Ranking(0, 0.0, topology.order, ONES)
-    step = max(int(tuning.MOST_WORK_OF_A_PAIR / work / 16), 1)
+    steps = random_steps(graph)
+    # A walk stays at a dead end for good, which so counts alpha times.
+    worth = pusher.walk.scale * np.where(pusher.dead_ends, alpha, 1.0)
+    sources, targets = np.ascontiguousarray(pairs)
+    ranking = Ranking(0, 0.0, topology.order, ONES)
+    scores = np.empty(sources.size)
+    step = max(int(_MOST_WORK / work / _MOST_EFFORT), 1)
     executor.progress.total = sources.size
 
     def score(first: int) -> None:
-        some = scores[first : first + step]
+        some = slice(first, first + step)
+        ends = sources[some], Queries(targets[some])
         with pusher.scratch() as scratch:
-            backward = pusher.walk, scratch, queries, ranking
-            walks = forward, worth, walkers, shares
-            score_pairs(*backward, *walks, alpha, eps, sources, first, some)
-        executor.progress.advance(some.size)
+            _score_pairs(
+                pusher.walk, scratch, ranking, steps, worth, alpha, effort, *ends, scores[some]
+            )
+        executor.progress.advance(scores[some].size)
 
     executor.each(score, range(0, sources.size, step))
-    if topology.directed and dead_ends.any():
+    if not topology.directed:
+        return scores / np.where(pusher.dead_ends[sources], alpha, 1.0)
+    if pusher.dead_ends.any():
         scores /= graph.get(("kept", alpha), lambda: _kept(out, alpha, executor))[sources]
-    return scores / np.where(dead_ends[sources] & (not topology.directed), alpha, 1.0)
+    return scores
 
 
 def _kept(out: Topology, alpha: float, executor: Executor) -> Array:
     """Return the sum of each source's scores if walks are lost at dead ends."""
     degree = out.degree + out.loops
     step = (1 - alpha) / np.where(degree > 0, degree, 1.0)
-    matrix, kept = to_scipy(out.matrix), np.ones(degree.size)
-    for _ in range(math.ceil(tuning.PAIR_STEPS_TIMES_ALPHA / alpha)):
+    matrix = to_scipy(out.matrix)
+    kept = np.ones(degree.size)
+    for _ in range(math.ceil(-math.log(_LEAST_ALIVE) / alpha)):
         executor.check()
         kept = alpha + step * (matrix @ kept + out.loops * kept)
     return kept
+
+
+@allocating_kernel
+def _score_pairs(
+    backward: Transitions,
+    scratch: Scratch,
+    ranking: Ranking,
+    steps: RandomSteps,
+    worth: Array,
+    alpha: float,
+    effort: Effort,
+    sources: Array,
+    targets: Queries,
+    out: Array,
+) -> None:
+    """Score pairs in which equal targets stand together, and share a push."""
+    cursor = scratch.cursor
+    largest = 0.0
+    for i in range(sources.size):
+        source, target = sources[i], targets.seeds[i]
+        key = scramble(u64(ranking.ids[source]) << u64(32) | u64(ranking.ids[target]))
+        is_due = i == 0 or target != targets.seeds[i - 1]
+        if is_due:
+            drop_held(scratch)
+            clear(scratch, targets, i)
+            begin(backward, scratch, targets, i, effort.eps)
+        walks = _WALKS_TOGETHER
+        while True:
+            if is_due:
+                spread(backward, scratch, ranking, alpha, False, i64(np.iinfo(np.int64).max))
+                largest = fill_held(scratch, worth)
+            pushed = scratch.score[source] * backward.scale[source] / backward.scale[target]
+            unit = largest / backward.scale[target]
+            if not effort.most_work:
+                break
+            mean, variance = mean_held(steps, scratch.held, source, alpha, PILOT_WALKS, key)
+            key = scramble(key)
+            # A pilot may have missed the residual, so it counts as if it had met it once more.
+            missed = alpha / PILOT_WALKS / 2
+            allowed = _RELATIVE_ERROR * max(pushed + unit * (mean + missed), _LEAST_SCORE)
+            needed = PILOT_WALKS * (variance + missed**2) * (unit / allowed) ** 2
+            affordable = effort.most_work * alpha / WORK_OF_A_STEP
+            walks = i64(max(min(needed, affordable), PILOT_WALKS))
+            is_due = walks * WORK_OF_A_STEP / alpha > _EPS_STEP * cursor[WORK]
+            if not is_due or walks <= 4 * PILOT_WALKS or cursor[WORK] > effort.most_work:
+                break
+            cursor[EPS] /= _EPS_STEP
+        out[i] = pushed + unit * mean_held(steps, scratch.held, source, alpha, walks, key)[0]
+    drop_held(scratch)
+    clear(scratch, targets, i64(0))
+
+
+@kernel
+def fill_held(scratch: Scratch, worth: Array) -> float:
+    """Write each residual times its `worth` to `held`, as a share of the largest, and return that.
+
+    Walks read it at random, and in float32 it takes a quarter of the cache that `state` does.
+    """
+    touched = scratch.touched[: i64(scratch.cursor[REACHED])]
+    largest = 0.0
+    for node in touched:
+        if scratch.state[node, THRESHOLD] < math.inf:
+            largest = max(largest, scratch.state[node, RESIDUAL] * worth[node])
+    factor = 1.0 / largest if largest > LEAST_VALUE else 0.0
+    for node in touched:
+        share = scratch.state[node, RESIDUAL] * worth[node] * factor
+        # Subnormal numbers are slow, and a hub's residual is accounted for by its row.
+        counts = (share > 1e-30) & (scratch.state[node, THRESHOLD] < math.inf)
+        scratch.held[node] = share if counts else 0.0
+    return largest
+
+
+@kernel
+def drop_held(scratch: Scratch) -> None:
+    for node in scratch.touched[: i64(scratch.cursor[REACHED])]:
+        scratch.held[node] = 0.0
+
+
+@allocating_kernel
+def mean_held(
+    steps: RandomSteps, held: Array, start: int, alpha: float, num_walks: int, key: np.uint64
+) -> tuple[float, float]:
+    """Estimate Σ π(start, w) held[w] by at least so many walks. Returns that and its variance.
+
+    The walks are thinned out step by step as they would stop, and the rest weigh more. They end
+    two at a time, and the differences between such twins give the variance.
+    """
+    num_groups = -(-num_walks // _WALKS_TOGETHER)
+    num_twins = -(-num_walks // (2 * num_groups))
+    nodes = np.empty(2 * num_twins, np.uint32)
+    points = np.empty(nodes.size)
+    totals = np.empty(nodes.size)
+    total = variance = 0.0
+    for _ in range(num_groups):
+        for j in range(nodes.size):
+            nodes[j] = start
+            totals[j] = 0.0
+        alive = 1.0
+        while alive > _LEAST_ALIVE:
+            count = u64(2 * math.ceil(num_twins * alive))
+            alive *= 1.0 - alpha
+            weight = alpha * alive / count / num_groups
+            for j in range(count):
+                key += DRAW_STRIDE
+                points[j] = to_unit_interval(scramble(key))
+                first, end = steps.indptr[nodes[j]], steps.indptr[nodes[j] + u64(1)]
+                offset = points[j] * (end - first) if end - first > _WINDOW else 0.0
+                prefetch(steps.indices, i64(first) + i64(offset))
+            for j in range(count):
+                nodes[j], seen = _step(steps, held, nodes[j], points[j])
+                totals[j] += weight * seen
+                prefetch(steps.indptr, nodes[j])
+        for j in range(0, nodes.size, 2):
+            total += totals[j] + totals[j + 1]
+            variance += (totals[j] - totals[j + 1]) ** 2
+    return alpha * held[start] + total, variance
+
+
+@inlined
+def _step(steps: RandomSteps, held: Array, node: int, draw: float) -> tuple[int, float]:
+    """Return where a walk goes for a uniform draw, and an estimate of the mean of `held` there.
+
+    The estimate takes a window of the node's row, which costs little more than one of its entries.
+    """
+    first = i64(steps.indptr[node])
+    length = i64(steps.indptr[node + u64(1)]) - first
+    if length == 0:
+        return node, float(held[node])
+    point = draw * length
+    slot = i64(point)
+    fraction = point - slot
+    after = _neighbour(steps, first, slot, fraction)
+    width = min(length, _WINDOW)
+    total = 0.0
+    for _ in range(width):
+        total += held[_neighbour(steps, first, slot, fraction)]
+        slot = slot + 1 if slot + 1 < length else 0
+    if steps.stay_prob.size == 0:
+        return after, total / width
+    stay = steps.stay_prob[node]
+    stays = to_unit_interval(scramble(u64(draw * 2.0**53))) < stay
+    return node if stays else after, stay * held[node] + (1.0 - stay) * total / width
+
+
+@inlined
+def _neighbour(steps: RandomSteps, first: int, slot: int, fraction: float) -> int:
+    """Follow a slot of the row that begins at `first`, or with weights perhaps its alias."""
+    e = u64(first + slot)
+    if steps.keep.size:
+        # No processor could predict a branch here.
+        e = u64(first + slot + (i64(steps.alias[e]) - slot) * (fraction >= steps.keep[e]))
+    return steps.indices[e]

@@ -1,6 +1,7 @@
 """PageRank of all nodes at once, for when a push would visit the whole graph anyway.
 
-Here walks are lost at dead ends. Dividing a result by its sum makes them restart instead.
+Short walks and small graphs get Gauss-Seidel sweeps, and the rest go to the solver of `tol`. Here
+walks are lost at dead ends. Dividing a result by its sum makes them restart instead.
 """
 
 import math
@@ -8,18 +9,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg.conditioning import ConvergenceError
-from ..._problem.cache import GraphCache
+from ..._linalg.backend import misses_the_cache
+from ..._linalg.setup import ConvergenceError
+from ..._linalg.sor import sweep
 from ..._problem.options import Accuracy, SolverOptions
-from ..._problem.topology import Topology
-from ..._runtime import tuning
-from ..._runtime.arrays import DOUBLE, SINGLE, Array
+from ..._problem.topology import GraphCache, Topology
+from ..._runtime.arrays import DOUBLE, SINGLE, Array, new_panels
 from ..._runtime.executor import Executor
-from ..._runtime.panels import new_panels
 from ..._solve.prepared import prepare
-from .checks import check_invertible
-from .kernels.sweeps import sweep
-from .push import Pusher, out_degree
+from .push import check_invertible, out_degree
+
+# A solver's pass costs each column of a block about as much as this share of a push's pass.
+_WORK_PER_PASS = 0.2
+# Rather than take more passes than this, the solver factorises the matrix.
+_MOST_PASSES = 300
+# The solver's blocks are widest for this many columns, whose scores take 16 to 24 bytes each.
+_MOST_COLUMNS = 192
+_MOST_SCORES = 1 << 24
+# From this alpha on, sweeps are faster than the Krylov solver. The key is `directed`.
+_LEAST_ALPHA_TO_SWEEP = {False: 0.5, True: 0.05}
+# Below this size over alpha, all the sweeps take less time than the Krylov solver's set-up. They
+# are called from Python, so each costs at least as much as the second number of entries.
+_SMALL_SWEEP_WORK = 1 << 17
+_LEAST_SWEEP_SIZE = 2000
+# From the least alpha that sweeps alone are used for, this many reach the limit of rounding.
+_MOST_SWEEPS = 3000
+_SWEEPS_PER_CHECK = 6
+# At the first tolerance the Krylov solver usually leaves an error of 1e-8 on a directed graph. The
+# second is for where it does not.
+_TOLS_BEFORE_SWEEPS = 1e-3, 1e-10
+# Down to this tolerance, float32 can hold the solver's input and result.
+_LEAST_TOL_IN_SINGLE = 1e-6
 
 
 def reversed_graph(graph: GraphCache) -> GraphCache:
@@ -36,29 +56,10 @@ def reversed_graph(graph: GraphCache) -> GraphCache:
     return graph.get(("reversed",), build)
 
 
-class ForwardPusher(Pusher):
-    """The walk along a graph's edges. `by_threshold` is set if its thresholds are stationary."""
-
-    def __init__(self, out: Topology) -> None:
-        super().__init__(out.matrix, out.degree, out.loops, out.order)
-        # Mass in proportion to the degrees of an undirected graph stays where it is.
-        counts_edges = not out.matrix.weights.size and np.isin(out.loops, (0, 1)).all()
-        is_stationary = counts_edges and not out.directed
-        self.by_threshold = descending(self.thresholds) if is_stationary else None
-
-
-def descending(values: Array) -> Array:
-    return np.argsort(-values).astype(np.uint32)
-
-
-def forward_pusher(graph: GraphCache) -> ForwardPusher:
-    return graph.get(("pusher",), lambda: ForwardPusher(reversed_graph(graph).topology))
-
-
 def work_of_a_solve(topology: Topology, alpha: float) -> float:
     """Return about how many entries a push visits in the time that one of many columns takes."""
     passes = 1 / alpha if topology.directed else 1 / math.sqrt(alpha)
-    return tuning.PUSH_WORK_PER_PASS * min(passes, tuning.PRODUCTS_WORTH_A_FACTOR) * topology.size
+    return _WORK_PER_PASS * min(passes, _MOST_PASSES) * topology.size
 
 
 def solve(
@@ -73,8 +74,8 @@ def solve(
         return restart.copy()
     topology = graph.topology
     # Krylov solvers gain where the walks are long and the graph is large.
-    is_short = alpha >= tuning.LEAST_ALPHA_TO_SWEEP[topology.directed]
-    is_small = max(topology.size, tuning.LEAST_SWEEP_SIZE) < alpha * tuning.SMALL_SWEEP_WORK
+    is_short = alpha >= _LEAST_ALPHA_TO_SWEEP[topology.directed]
+    is_small = max(topology.size, _LEAST_SWEEP_SIZE) < alpha * _SMALL_SWEEP_WORK
     try:
         if is_short or is_small:
             return _by_sweeps(graph, alpha, restart, None, tol / 2, executor)
@@ -83,10 +84,9 @@ def solve(
         of_norm = tol / (2 * math.sqrt(topology.num_nodes)) if whole else tol
         return _by_krylov(graph, alpha, restart, of_norm, executor)
     except ConvergenceError as error:
-        way_out = "Raise 'alpha' or 'tol'." if whole else "Raise 'alpha'."
         raise ValueError(
             f"'alpha' is {alpha:g}, so walks are too long for rounding to leave the scores as "
-            f"accurate as is asked. {way_out}"
+            "accurate as is asked. Raise 'alpha', or any 'tol' that you passed."
         ) from error
 
 
@@ -99,7 +99,7 @@ def _by_krylov_and_sweeps(
         guess = _by_krylov(graph, alpha, restart, rough, executor)
         return _by_sweeps(graph, alpha, restart, guess, tol / 2, executor)
 
-    usual, tight = tuning.TOLS_BEFORE_SWEEPS
+    usual, tight = _TOLS_BEFORE_SWEEPS
     try:
         return attempt(usual)
     except ConvergenceError:
@@ -131,7 +131,7 @@ def _by_krylov(
     # Powers of ten let calls with similar tolerances share one operator.
     tol = 10.0 ** math.floor(math.log10(tol) + 1e-9)
     operator = prepare(walk, q, Accuracy(solver=SolverOptions(tol, tol)))
-    single = tol >= tuning.LEAST_TOL_IN_SINGLE and not out.directed
+    single = tol >= _LEAST_TOL_IN_SINGLE and not out.directed
     x = np.ascontiguousarray(restart, SINGLE if single else DOUBLE)
     # The transposed map gives where the walks stop, and they always do at a dead end.
     scores = operator.apply(x, 1.0, 0, executor, transposed=True)[0]
@@ -151,29 +151,40 @@ def _by_sweeps(
 
     After a sweep, the change in what leaves the nodes bounds the scores' error in the 1-norm.
     """
-    topology, leaving = graph.topology, reversed_graph(graph).topology.degree
-    dead_ends, count = leaving + topology.loops == 0, restart.shape[1]
+    topology = graph.topology
+    leaving = reversed_graph(graph).topology.degree
+    dead_ends = leaving + topology.loops == 0
     gain = (1 - alpha) / (leaving + alpha * topology.loops + dead_ends)
     to_score = alpha / (1 - alpha) * (leaving + topology.loops + dead_ends)
+    size, count = restart.shape
     width = 1 if count == 1 else 4 if count <= 4 else 16
+    far = misses_the_cache(8 * size * width, topology.locality)
     scores = np.empty_like(restart)
 
     def solve_block(first: int) -> None:
-        given, flow, change = new_panels([gain.size, gain.size, 1], DOUBLE, width)
-        columns, used = slice(first, first + width), min(width, count - first)
-        given["lanes"][:, used:], flow["lanes"] = 0.0, 0.0
-        given["lanes"][:, :used] = restart[topology.order, columns]
+        columns = slice(first, first + width)
+        used = min(width, count - first)
+        given, flow = new_panels([size, size], DOUBLE, width)
+        given["lanes"][:, used:] = flow["lanes"] = 0.0
+        given["lanes"][:, :used] = restart[topology.order, columns] * gain[:, None]
         if guess is not None:
             flow["lanes"][:, :used] = guess[topology.order, columns] / to_score[:, None]
-        # The sums hardly change any more once the error is small, so they are measured once.
-        allowed: Array | None = None
-        for _ in range(tuning.MOST_SWEEPS):
+        change = np.empty((size, width))
+        for done in range(_MOST_SWEEPS):
             executor.check()
-            sweep(topology.matrix, gain, leaving, given, flow, change)
-            if allowed is None and change["lanes"].max() <= tol:
-                allowed = tol * np.einsum("i,ij->j", to_score, flow["lanes"])
-            if allowed is not None and (change["lanes"][0] <= allowed).all():
-                break
+            # Measuring the change costs about as much as a sweep, so most go without.
+            measures = done % _SWEEPS_PER_CHECK == 0
+            if measures:
+                change[:] = flow["lanes"]
+            sweep(topology.matrix, far, gain, np.empty(0), flow, given, 1.0, False, 0, size)
+            if measures:
+                np.abs(np.subtract(change, flow["lanes"], out=change), out=change)
+                error = np.einsum("i,ij->j", leaving, change)
+                if (
+                    error.max() <= tol
+                    and (error <= tol * np.einsum("i,ij->j", to_score, flow["lanes"])).all()
+                ):
+                    break
         else:
             raise ConvergenceError
         flow["lanes"] *= to_score[:, None]
@@ -186,4 +197,4 @@ def _by_sweeps(
 
 def columns_at_once(num_nodes: int) -> int:
     """Return how many sources to solve for together."""
-    return max(min(tuning.SOURCES_SOLVED_AT_ONCE, tuning.SOLVED_SCORES_AT_ONCE // num_nodes), 1)
+    return max(min(_MOST_COLUMNS, _MOST_SCORES // num_nodes), 1)

@@ -1,7 +1,12 @@
-"""Read and write a user's array as a matrix, by runs of rows and a block of columns."""
+"""Read and write a user's array as a matrix, by runs of rows and a block of columns.
+
+An array may be far larger than memory, and its library may decode whole chunks to serve a slice. So
+runs are short, follow the chunks, and each array states the memory that serving one takes.
+"""
 
 import math
 from collections.abc import Iterator
+from itertools import accumulate, pairwise, product
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -11,51 +16,81 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..._checks.features import as_features, check_finite
-from ..._checks.files import check_path, is_path, is_sliced
 from ..._checks.limits import MAX_MAGNITUDE
-from ..._checks.tensors import as_tensor, counting_from, to_array
-from ..._linalg.numba_backend import largest_magnitude
-from ..._runtime import tuning
+from ..._checks.options import check_path, is_path, is_sliced
+from ..._checks.tensors import as_features, as_tensor, check_finite, counting_from, to_array
+from ..._linalg.backend import largest_magnitude
 from ..._runtime.arrays import Array, DType
 from ..._runtime.executor import Executor
-from ..._runtime.files import as_if_writable
+from ..._runtime.files import as_if_writable, map_npy, require_disk, scratch_array
 
-# Zarr decodes up to ten chunks at once, and holds each both packed and unpacked.
-_CHUNKS_IN_FLIGHT = 20
+# A run of rows has about this many values: few enough for the cache, and for a budget's reserve.
+VALUES_PER_RUN = 1 << 18
+# Zarr decodes up to this many chunks at once.
+_CHUNKS_IN_FLIGHT = 10
+# A chunk may be held as it was stored or given, as it is unpacked or computed, and as it is passed
+# on.
+_COPIES_OF_A_CHUNK = 3
 # Turning another sparse format into CSR takes up to this many bytes for each stored entry.
 _BYTES_TO_CONVERT = 48
+
+
+def _ceil_div(size: int, part: int) -> int:
+    return -(-size // part)
 
 
 class SlicedMatrix:
     """An array whose dimensions after the first count as one. It is touched only by slices.
 
-    `overhead` is the memory that its own library may take to serve a run of rows.
+    `chunks` is the shape of the pieces that its own library handles whole, if it has any, and
+    `overhead` the memory that this takes for a run of rows.
     """
 
-    def __init__(self, array: Any) -> None:
-        self.array, self.shape = array, tuple(map(int, array.shape))
-        self.num_rows, self.num_columns = self.shape[0], math.prod(self.shape[1:])
-        self._inner, self._chunk_rows, self.overhead = max(math.prod(self.shape[2:]), 1), 1, 0
-        chunks = getattr(array, "shards", None) or getattr(array, "chunks", None)
-        if isinstance(chunks, tuple) and all(isinstance(size, int) for size in chunks):
-            self._chunk_rows = min(chunks[0], tuning.VALUES_PER_RUN)
-            count = math.prod(-(-size // c) for size, c in zip(self.shape, chunks, strict=True))
-            in_flight = min(2 * count, _CHUNKS_IN_FLIGHT) * math.prod(chunks)
-            run = min(self._chunk_rows, self.num_rows) * self.num_columns
-            self.overhead = in_flight * array.dtype.itemsize + 2 * run * array.dtype.itemsize
+    def __init__(self, array: Any, chunks: Any) -> None:
+        self.array = array
+        self.shape = tuple(map(int, array.shape))
+        self.num_rows = self.shape[0]
+        self.num_columns = math.prod(self.shape[1:])
+        self._inner = max(math.prod(self.shape[2:]), 1)
+        self._has_chunks = isinstance(chunks, tuple) and all(isinstance(c, int) for c in chunks)
+        self._chunk_rows = self._chunk_columns = 1
+        self.overhead = 0
+        if self._has_chunks:
+            self._chunk_rows = min(chunks[0], VALUES_PER_RUN)
+            self._chunk_columns = math.prod(chunks[1:2]) * self._inner
+            self.overhead = self._values_in_flight(chunks) * array.dtype.itemsize
 
-    def runs(self, columns: slice, count: int | None = None) -> Iterator[slice]:
-        """Cut the rows, or `count` of them, into runs. Whole chunks are decoded only once."""
-        count = self.num_rows if count is None else count
-        width = columns.stop - columns.start + 2 * (self._inner - 1)
-        step = max(tuning.VALUES_PER_RUN // width // self._chunk_rows, 1) * self._chunk_rows
-        for first in range(0, count, step):
-            yield slice(first, min(first + step, count))
+    def _values_in_flight(self, chunks: tuple[int, ...]) -> int:
+        down, *across = map(_ceil_div, self.shape, chunks)
+        # A run that is shorter than a chunk may still straddle two.
+        straddles = chunks[0] > self._chunk_rows and chunks[0] % self._chunk_rows > 0
+        down = min(down, _ceil_div(self._rows_per_run(1), chunks[0]) + straddles)
+        count = min(down * math.prod(across), _CHUNKS_IN_FLIGHT)
+        run = min(self._chunk_rows, self.num_rows) * self.num_columns
+        return _COPIES_OF_A_CHUNK * count * math.prod(chunks) + 2 * run
+
+    def _rows_per_run(self, num_columns: int) -> int:
+        width = max(num_columns + 2 * (self._inner - 1), self._chunk_columns)
+        return max(VALUES_PER_RUN // width // self._chunk_rows, 1) * self._chunk_rows
+
+    def runs(self, columns: slice) -> Iterator[slice]:
+        """Cut the rows into runs. Whole chunks are decoded only once."""
+        step = self._rows_per_run(columns.stop - columns.start)
+        for first in range(0, self.num_rows, step):
+            yield slice(first, min(first + step, self.num_rows))
+
+    def runs_of_ids(self, ids: Array, columns: slice) -> list[slice]:
+        """Cut rising ids into parts that take no more memory to read than a run of rows."""
+        step = self._rows_per_run(columns.stop - columns.start)
+        # Each id may cost a whole chunk, so where there are chunks a part stays within one run.
+        run_of_id = (ids if self._has_chunks else np.arange(ids.size)) // step
+        firsts = np.unique(run_of_id, return_index=True)[1].tolist()
+        return [slice(first, end) for first, end in pairwise([*firsts, ids.size])]
 
     def _cover(self, rows: Any, columns: slice) -> tuple[Any, slice]:
         """Return an index of the array that covers the columns, and their place within it."""
-        first, end = columns.start // self._inner, -(-columns.stop // self._inner)
+        first = columns.start // self._inner
+        end = _ceil_div(columns.stop, self._inner)
         within = slice(columns.start - first * self._inner, columns.stop - first * self._inner)
         return (rows, slice(first, end)) if len(self.shape) > 1 else rows, within
 
@@ -77,7 +112,8 @@ class SlicedMatrix:
         index, within = self._cover(rows, columns)
         if within.start or within.stop % self._inner:
             whole = self._fetch(index).reshape(len(values), -1).clone()
-            whole[:, within], values = values, whole
+            whole[:, within] = values
+            values = whole
         values = values.reshape(len(values), *(-1, *self.shape[2:])[: len(self.shape) - 1])
         self.array[index] = values if isinstance(self.array, Tensor) else values.numpy()
 
@@ -94,30 +130,72 @@ def torch_dtype(array: Any, name: str) -> torch.dtype:
     return as_tensor(np.empty(0, array.dtype), name).dtype
 
 
+def _sliceable(x: Any) -> tuple[Any, int]:
+    """Return x in a form that can be read by slices, and the bytes that making it took."""
+    if isinstance(x, Tensor) and x.layout != torch.strided and x.dim() == 2:
+        entries = x.detach().to_sparse_coo().coalesce().cpu()
+        values = to_array(entries.values())
+        values = values.astype(np.float32) if values.dtype == np.float16 else values
+        x = scipy.sparse.coo_array((values, entries.indices().numpy()), tuple(x.shape))
+    if scipy.sparse.issparse(x) and x.ndim == 2:
+        return x.tocsr(), 0 if x.format == "csr" else _BYTES_TO_CONVERT * x.nnz
+    if is_sliced(x) and x.shape and not scipy.sparse.issparse(x):
+        if any(map(math.isnan, x.shape)):
+            raise ValueError("'x' has chunks of unknown size. Call 'x.compute_chunk_sizes()'.")
+        return x, 0
+    if isinstance(x, Tensor) and x.layout == torch.strided and x.dim():
+        return as_tensor(x, "x").detach(), 0
+    x = as_features(x)
+    return x, x.nbytes
+
+
+def _is_lazy(array: Any) -> bool:
+    """Whether this is a Dask array, or another library's wrapper around one."""
+    return hasattr(array, "__dask_graph__") and array.__dask_graph__() is not None
+
+
 class Features(SlicedMatrix):
-    """The user's x. `dtype` and `device` are those that `smooth` would give its result."""
+    """The user's x. `dtype` and `device` are those that `smooth` would give its result.
+
+    `bytes_to_compute` is the memory that `compute_into` takes while it runs.
+    """
 
     def __init__(self, x: Any) -> None:
         self.path = check_path(x, "x") if is_path(x) else None
-        self.device, copied = x.device if isinstance(x, Tensor) else torch.device("cpu"), 0
-        dtype = x.dtype if isinstance(x, Tensor) else None
-        if self.path:
-            x = _map_file(self.path)
-        elif isinstance(x, Tensor) and x.layout != torch.strided and x.dim() == 2:
-            entries = x.detach().to_sparse_coo().coalesce().cpu()
-            values = to_array(entries.values())
-            values = values.astype(np.float32) if values.dtype == np.float16 else values
-            x = scipy.sparse.coo_array((values, entries.indices().numpy()), tuple(x.shape))
-        if scipy.sparse.issparse(x) and x.ndim == 2:
-            copied, x = _BYTES_TO_CONVERT * x.nnz * (x.format != "csr"), x.tocsr()
-        elif not (is_sliced(x) and x.shape) or scipy.sparse.issparse(x):
-            is_dense = isinstance(x, Tensor) and x.layout == torch.strided
-            x = as_tensor(x, "x").detach() if is_dense and x.dim() else as_features(x)
-            copied = 0 if is_dense else x.nbytes
-        super().__init__(x)
+        array, copied = _sliceable(_map_file(self.path) if self.path else x)
+        super().__init__(array, getattr(array, "chunks", None))
         self.overhead += copied
-        dtype = dtype or torch_dtype(x, "x")
+        self.device = x.device if isinstance(x, Tensor) else torch.device("cpu")
+        dtype = torch_dtype(x if isinstance(x, Tensor) else array, "x")
         self.dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
+        self.bytes_to_compute = 0
+        if _is_lazy(array):
+            largest = math.prod(map(max, array.chunks)) * array.dtype.itemsize
+            self.bytes_to_compute = _COPIES_OF_A_CHUNK * largest
+
+    def sources(self) -> list[Any]:
+        """Return the arrays that the features are read from."""
+        if not _is_lazy(self.array):
+            return [self.array]
+        inputs = (getattr(task, "value", task) for task in self.array.__dask_graph__().values())
+        return [array for array in inputs if is_sliced(array)]
+
+    def compute_into(self, folder: Path) -> None:
+        """Compute a lazy array into a scratch file, as every slice would compute its chunks anew.
+
+        The chunks go one at a time, since Dask's own scheduling knows of no limit on memory.
+        """
+        lazy = self.array
+        if not _is_lazy(lazy):
+            return
+        way_out = "Free some space, or pass the Zarr, HDF5 or NumPy array that it is made from."
+        require_disk(folder, lazy.nbytes, "Computing the Dask array 'x'", way_out)
+        array = scratch_array(folder, lazy.size, lazy.dtype).reshape(self.shape)
+        bounds = [pairwise(accumulate(sizes, initial=0)) for sizes in lazy.chunks]
+        for chunk in product(*bounds):
+            index = tuple(slice(first, end) for first, end in chunk)
+            array[index] = np.asarray(lazy[index])
+        self.array = array
 
     def values(self, rows: Any, columns: slice, dtype: DType) -> Array:
         """Return the checked values of a run of rows, or of rising ids."""
@@ -141,7 +219,8 @@ class Features(SlicedMatrix):
 
     def block(self, columns: slice, dtype: DType, executor: Executor) -> tuple[Array, float]:
         """Return some columns of all rows, and their largest magnitude."""
-        out, peak = np.empty((self.num_rows, columns.stop - columns.start), dtype), 0.0
+        out = np.empty((self.num_rows, columns.stop - columns.start), dtype)
+        peak = 0.0
         for rows in self.runs(columns):
             executor.check()
             peak = max(peak, self._copy(rows, columns, out[rows]))
@@ -150,8 +229,10 @@ class Features(SlicedMatrix):
 
 def _map_file(path: Path) -> Array:
     try:
-        array = np.lib.format.open_memmap(path, "r")
-    except (ValueError, IsADirectoryError, SyntaxError, TokenError) as error:
+        if path.is_dir():
+            raise ValueError("it is a folder")
+        array = map_npy(path)
+    except (ValueError, SyntaxError, TokenError) as error:
         raise ValueError(
             f"'x' is '{path}', which is not a whole .npy file of numbers ({error}). Write it with "
             "numpy.save, or open another format with its own library and pass the array."

@@ -1,56 +1,53 @@
-"""`precompute`: check the arguments, share out the memory, and run the passes."""
+"""`precompute`: what `smooth` or `diffuse` gives, from file to file and in bounded memory.
+
+All that can be refused is refused before the work: the arguments, the destinations in `results`,
+and the `memory` in `budget`. The `passes` then carry the `arrays` through, a block at a time.
+"""
 
 from collections.abc import Sequence
 from os import PathLike
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks.files import check_memory
 from ..._checks.nodes import check_nodes
-from ..._checks.options import check_flag, check_reachable
+from ..._checks.options import check_flag, check_memory, check_reachable
 from ..._graph import Graph, GraphLike
-from ..._problem.cache import GraphCache
-from ..._problem.topology import Topology
-from ..._runtime import tuning
+from ..._problem.system import Strength
+from ..._problem.topology import GraphCache, Topology
 from ..._runtime.arrays import DOUBLE, SINGLE
 from ..._runtime.docstrings import shares_arguments
 from ..._runtime.executor import Executor, run_job
 from ..._runtime.files import scratch_folder
 from ..._runtime.memory import Budget
-from ..._solve.footprint import Extras, Method, least_memory, setup_bytes
-from ..._solve.request import problem_on
-from ..._torch.options import Options, check_options
-from ..._torch.smoothing import Smoothing, choose_smoothing
+from ..._solve.footprint import Method, NoRoomForFactorError, least_memory
+from ..._solve.prepared import prepare
+from ..._torch.options import Options, Smoothing, check_options, choose_smoothing
 from ..diffusion import check_hops_or_time, check_normalisable
 from ..smoothing import smooth
 from .arrays import Features
-from .graph import bytes_to_build, topology_within
-from .maps import DiffusionMaps, SmoothingMap
-from .neighbourhoods import rows_of_powers
-from .passes import Work, apply_maps, apply_sparse_rows, apply_walks
-from .progress import JobProgress
+from .budget import GivenGraph, bytes_with_factor, require_least, topology_within
+from .passes import (
+    DiffusionMaps,
+    Diffusions,
+    JobProgress,
+    SmoothingMap,
+    Work,
+    apply_maps,
+    hop_through_neighbourhoods,
+)
 from .results import Destinations
-from .walks import Walks
-
-# A q for each node is held in double precision, and once more as the key of its set-up.
-_BYTES_PER_OWN_Q = 16
 
 
-class Amounts(NamedTuple):
-    """What to compute. Two of the lists are empty. `length` is that of the user's list, if any."""
+class _Wanted(NamedTuple):
+    """What to compute: smoothings or diffusions. `length` is that of the user's list, if any."""
 
     smoothings: list[Smoothing]
-    hops: list[int]
-    times: list[float]
-    add_self_loops: bool
+    diffusions: Diffusions | None
     length: int | None
-    method: Method = "diffusion"
-
-    @property
-    def has_own_q(self) -> bool:
-        return any(s.tensor is not None and s.tensor.numel() > 1 for s in self.smoothings)
+    method: Method
 
 
 @shares_arguments(smooth)
@@ -81,7 +78,7 @@ def precompute(
 
     Args:
         x: All that `smooth` takes; the path of a `.npy` file; or an array that is read by slices,
-            such as a memmap, or a Zarr or HDF5 array.
+            such as a memmap, or a Zarr, HDF5 or Dask array.
         edge_index: As for `smooth`, or the path of a saved graph. That, or a `Graph` mapped from
             one, takes the least memory.
         alpha: APPNP's teleport probability, as for `smooth`, or a list of several.
@@ -105,8 +102,8 @@ def precompute(
         A tensor, or with `out` that array. A path comes back as a read-only memmap.
 
     Raises:
-        ValueError: If `memory` is too little. The message names the least that would do.
-        OSError: If the disk has no room for `out`.
+        ValueError: If `memory` is too little. The message names a value that is enough.
+        OSError: If the disk has no room for `out`, or `out` is a file that is read-only.
 
     Examples:
         >>> import torch, tg_rsf
@@ -117,61 +114,63 @@ def precompute(
         [tensor([0., 3.]), tensor([2., 3.])]
     """
     options = check_options(tol=tol, directed=directed, seed=seed, progress=progress)
-    amounts = _check_amounts(alpha, q, hops, t, add_self_loops, tol)
-    budget, features = check_memory(memory), Features(x)
-    size = features.num_rows
-    ids = None if nodes is None else check_nodes(nodes, "nodes", size)
-    shape = (size if ids is None else ids.size, *features.shape[1:])
-    if (
-        options.solver
-        and features.dtype.itemsize < 4
-        and torch.is_autocast_enabled(features.device.type)
-    ):
+    wanted = _check_wanted(alpha, q, hops, t, add_self_loops, tol)
+    budget = check_memory(memory)
+    features = Features(x)
+    num_nodes = features.num_rows
+    ids = None if nodes is None else check_nodes(nodes, "nodes", num_nodes)
+    is_half = features.dtype.itemsize < 4
+    if options.solver and is_half and torch.is_autocast_enabled(features.device.type):
         # Autocast chose this dtype, and would refuse a `tol` that held without it.
         features.dtype = torch.float32
-    places = Destinations(out, dtype, amounts.length, shape, features)
+    places = Destinations(out, dtype, wanted.length, features, ids)
     for kind in places.dtypes:
         check_reachable(options.solver, kind, wider="a wider 'dtype'")
-    for smoothing in amounts.smoothings:
-        smoothing.strength(size)
-
+    strengths = [smoothing.strength(num_nodes) for smoothing in wanted.smoothings]
     if isinstance(edge_index, str | PathLike):
         edge_index = Graph.load(edge_index)
-    graph = edge_index if isinstance(edge_index, Graph) else None
-    is_directed = graph.directed if graph else bool(options.directed)
-    least = least_memory(size, amounts.method, is_directed)
-    held = _BYTES_PER_OWN_Q * size * amounts.has_own_q + (0 if ids is None else ids.nbytes)
-    budget = budget.less(held + features.overhead + places.overhead + places.in_memory)
-    way_out = ", or a path for 'out'" if places.in_memory > least else ""
-    budget.require(least + bytes_to_build(edge_index, size), way_out)
-    origin = graph._topology.origin if graph else None
-    folder = scratch_folder(*places.paths, origin.folder if origin else None, features.path)
-    topology, budget = topology_within(
-        edge_index, edge_weight, size, options, budget, least, folder
-    )
+    graph = GivenGraph(edge_index, edge_weight, num_nodes, options)
 
-    options = options.with_fixed_seed() if amounts.smoothings else options
+    held = _bytes_of_own_q(strengths) + (0 if ids is None else ids.nbytes)
+    budget = budget.less(held + features.overhead + places.overhead + places.in_memory)
+    least = max(least_memory(num_nodes, wanted.method, graph.directed), features.bytes_to_compute)
+    way_out = ", or a path for 'out'" if places.in_memory > least else ""
+    require_least(graph, strengths, least, budget, way_out)
+    origin = edge_index._topology.origin if isinstance(edge_index, Graph) else None
+    folder = scratch_folder(*places.paths, origin.folder if origin else None, features.path)
+    topology, for_work = topology_within(graph, least, budget, folder)
+    features.compute_into(folder)
+
+    options = options.with_fixed_seed() if strengths else options
     precision = DOUBLE if torch.float64 in (features.dtype, *places.dtypes) else SINGLE
     with places.open() as results:
 
         def job(executor: Executor) -> None:
-            executor.progress = bar = JobProgress(executor.progress)
-            work = Work(features, results, ids, precision, executor, bar)
-            _run(amounts, topology, options, budget, work)
+            executor.progress = JobProgress(executor.progress)
+            work = Work(features, results, ids, precision, executor, executor.progress)
+            if wanted.diffusions:
+                _diffuse(wanted.diffusions, topology, for_work, work)
+            else:
+                _smooth(strengths, topology, options, for_work, work)
 
-        if shape[0] and features.num_columns:
-            run_job(job, topology.size, options.progress)
-    return places.finished[0] if amounts.length is None else places.finished
+        try:
+            if places.shape[0] and features.num_columns:
+                run_job(job, topology.size, options.progress)
+        except NoRoomForFactorError:
+            way_out = ", or a larger 'q' or 'alpha', which needs no factorisation"
+            raise budget.refusal(bytes_with_factor(graph), way_out) from None
+    return places.finished[0] if wanted.length is None else places.finished
 
 
-def _check_amounts(alpha: Any, q: Any, hops: Any, t: Any, add_self_loops: Any, tol: Any) -> Amounts:
+def _check_wanted(alpha: Any, q: Any, hops: Any, t: Any, add_self_loops: Any, tol: Any) -> _Wanted:
     named = {"alpha": alpha, "q": q, "hops": hops, "t": t}
     given = [f"'{name}'" for name, value in named.items() if value is not None]
     if len(given) != 1:
         found = f"Both {' and '.join(given[:2])} are given. " if given else ""
         raise ValueError(f"{found}Pass exactly one of 'alpha', 'q', 'hops' and 't'.")
     loops = check_flag(add_self_loops, "add_self_loops")
-    if hops is not None or t is not None:
+    is_diffusion = hops is not None or t is not None
+    if is_diffusion:
         if tol is not None:
             raise ValueError(f"'tol' is given, but {given[0]} is exact. Leave 'tol' out.")
         hops, t = check_hops_or_time(hops, t)
@@ -181,64 +180,38 @@ def _check_amounts(alpha: Any, q: Any, hops: Any, t: Any, add_self_loops: Any, t
         # An array for `q` has a value for each node, but one for `alpha` can only be a list.
         is_list = isinstance(value, list | tuple) or (q is None and getattr(value, "ndim", 0) == 1)
         value = list(value) if is_list else value
-    values, count = (value, len(value)) if isinstance(value, list) else ([value], None)
+    values = value if isinstance(value, list) else [value]
+    length = len(value) if isinstance(value, list) else None
     if not values or any(item is None for item in values):
         raise ValueError(f"{given[0]} is {value}. Pass at least one value, and no None.")
-    if q is None and alpha is None:
-        return Amounts([], *(([], values) if hops is None else (values, [])), loops, count)
+    if is_diffusion:
+        powers, times = ([], values) if hops is None else (values, [])
+        return _Wanted([], Diffusions(powers, times, loops), length, "diffusion")
     if q is None:
         smoothings = [choose_smoothing(None, item, loops) for item in values]
     else:
         smoothings = [choose_smoothing(item, None, loops) for item in values]
-    return Amounts(smoothings, [], [], loops, count, "estimator" if tol is None else "solver")
+    return _Wanted(smoothings, None, length, "estimator" if tol is None else "solver")
 
 
-def _run(
-    amounts: Amounts, topology: Topology, options: Options, budget: Budget, work: Work
-) -> None:
-    for place in work.progress.in_parts(range(len(amounts.smoothings))):
-        # A cache of its own lets go of this set-up before the next one takes its memory.
-        _smooth(place, amounts.smoothings[place], GraphCache(topology), options, budget, work)
-    if not amounts.smoothings:
-        check_normalisable(topology, amounts.add_self_loops)
-        if not _hop_through_neighbourhoods(amounts, topology, budget, work):
-            kinds = amounts.hops, amounts.times, amounts.add_self_loops
-            apply_maps(DiffusionMaps(topology, *kinds, budget), work)
+def _bytes_of_own_q(strengths: list[Strength]) -> int:
+    """Each q with a value for every node is held, and one of them again as its set-up's key."""
+    sizes = [strength.nbytes for strength in strengths if isinstance(strength, np.ndarray)]
+    return sum(sizes) + max(sizes, default=0)
 
 
 def _smooth(
-    place: int,
-    smoothing: Smoothing,
-    graph: GraphCache,
-    options: Options,
-    budget: Budget,
-    work: Work,
+    strengths: list[Strength], topology: Topology, options: Options, budget: Budget, work: Work
 ) -> None:
-    strength, seed = smoothing.strength(graph.topology.num_nodes), int(options.seed_bits())
-    if work.nodes is not None and work.has_few_nodes and not options.solver:
-        room = budget.left - setup_bytes(graph.topology, "estimator", Extras(False, False))
-        walks = Walks(problem_on(graph, strength).setup, work.nodes, seed, room, work.executor)
-        if walks.are_cheaper():
-            apply_walks(walks, work.results[place], work)
-            return
-    settings = options.accuracy, seed, budget, work.executor
-    apply_maps(SmoothingMap(place, graph, strength, *settings), work)
+    seed = int(options.seed_bits())
+    for place in work.progress.in_parts(range(len(strengths))):
+        # A cache of its own lets go of this set-up before the next one takes its memory.
+        prepared = prepare(GraphCache(topology), strengths[place], options.accuracy, memory=budget)
+        apply_maps(SmoothingMap(place, prepared, seed, work.executor), work)
+        del prepared
 
 
-def _hop_through_neighbourhoods(
-    amounts: Amounts, topology: Topology, budget: Budget, work: Work
-) -> bool:
-    """Fill the results from the nodes' neighbourhoods, and return whether those were small."""
-    if work.nodes is None or not amounts.hops:
-        return False
-    columns = work.x.num_columns
-    # Half of the memory is for the sums of a block of columns, which are there twice.
-    sums = 2 * work.nodes.size * min(columns, tuning.MOST_COLUMNS_READ_AT_ONCE) * DOUBLE.itemsize
-    worthwhile = topology.size * min(columns, work.nodes.size) // tuning.VALUES_PER_NEARBY_ENTRY
-    most = min(worthwhile, budget.left // 2 // tuning.BYTES_PER_NEARBY_ENTRY)
-    if 2 * sums > budget.left or work.nodes.size > most:
-        return False
-    powers = rows_of_powers(topology, work.nodes, amounts.hops, amounts.add_self_loops, most)
-    for rows, result in zip(powers or [], work.results, strict=False):
-        apply_sparse_rows(*rows, result, work)
-    return powers is not None
+def _diffuse(wanted: Diffusions, topology: Topology, budget: Budget, work: Work) -> None:
+    check_normalisable(topology, wanted.add_self_loops)
+    if not hop_through_neighbourhoods(topology, wanted, budget, work):
+        apply_maps(DiffusionMaps(topology, wanted, budget), work)

@@ -14,14 +14,16 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ..._problem.topology import Topology
-from ..._runtime import tuning
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
-from ..._sampling.samples import samples
-from ..._sampling.streams import derive_seed
+from ..._runtime.hashing import derive_seed
+from ..._sampling.moments import samples
 from .bridges import Bridges
 from .network import Network, advising
 from .series import SeriesReduction, undirected_edges
+
+# Without forests, it picks among this many greedy trees. More would hardly thin the graph further.
+_MOST_GREEDY_TREES = 16
 
 
 class Sparsified(NamedTuple):
@@ -64,17 +66,18 @@ def _greedy_trees(
     network: Network, resistance: Array, seed: int, count: int, executor: Executor
 ) -> _Trees:
     """Grow trees without walks, by Kruskal's algorithm in a random order that favours high w R."""
-    random, count = (
-        np.random.default_rng(derive_seed(seed, 1)),
-        min(count, tuning.MOST_GREEDY_TREES),
-    )
-    ends, shape = np.array([network.first, network.second], np.int32), (network.q.size,) * 2
-    held, rank = np.zeros((count, network.size), bool), np.empty(network.size)
+    random = np.random.default_rng(derive_seed(seed, 1))
+    count = min(count, _MOST_GREEDY_TREES)
+    first, second, weights = network.links
+    ends = first.astype(np.int32), second.astype(np.int32)
+    shape = network.core.num_nodes, network.core.num_nodes
+    held = np.zeros((count, network.size), bool)
+    rank = np.empty(network.size)
     for tree in held:
         executor.check()
-        order = np.argsort(-network.weights * resistance / random.exponential(size=network.size))
+        order = np.argsort(-weights * resistance / random.exponential(size=network.size))
         rank[order] = np.arange(1, order.size + 1)
-        ranks = minimum_spanning_tree(csr_array((rank, tuple(ends)), shape)).data
+        ranks = minimum_spanning_tree(csr_array((rank, ends), shape)).data
         tree[order[ranks.astype(np.intp) - 1]] = True
     return _Trees(count, held.__getitem__, resistance, held.mean(axis=0))
 
@@ -100,10 +103,13 @@ def sparsify(
     executor: Executor,
 ) -> Sparsified:
     """Choose the edges. Columns with the same ends stay or go together, and loops always stay."""
-    bridges, q = Bridges(topology), np.zeros(topology.num_nodes)
-    edges, num_edges = bridges.remove_from(undirected_edges(topology)), topology.num_entries // 2
-    reduction = SeriesReduction(edges, q > 0)
-    network, weights = Network(reduction, q), edges.weights
+    bridges = Bridges(topology)
+    edges = bridges.remove_from(undirected_edges(topology))
+    weights = edges.weights
+    num_edges = topology.num_entries // 2
+    q = np.zeros(topology.num_nodes)
+    reduction = SeriesReduction(edges, pinned=q > 0)
+    network = Network(reduction, q)
     with advising(q):
         route = network.choose_route(count, executor)
         if route.method == "forests":
@@ -119,7 +125,8 @@ def sparsify(
     # No resistance is below one over either end's degree, so no edge is left without a chance.
     degree = topology.to_user_order(topology.degree)
     least = np.maximum(weights / np.minimum(degree[edges.first], degree[edges.second]), 1e-300)
-    leverage, in_tree = np.clip(leverage, least, 1.0), np.minimum(in_tree, 1.0)
+    leverage = np.clip(leverage, least, 1.0)
+    in_tree = np.minimum(in_tree, 1.0)
     num_bridges = num_edges - weights.size
     chance = inclusion_probabilities(leverage, in_tree, keep * num_edges - num_bridges)
 

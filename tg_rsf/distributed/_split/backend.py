@@ -6,11 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg.backend import Backend, Terms
-from ..._linalg.numba_backend import EMPTY, NumbaBackend, ScaledMatrix
-from ..._runtime.arrays import Array, DType
+from ..._linalg.backend import (
+    EMPTY,
+    Backend,
+    Correction,
+    NoiseWeights,
+    NumbaBackend,
+    ScaledMatrix,
+    Terms,
+)
+from ..._linalg.operators import Columns, Iterates, JacobiOperator, LinearOperator
+from ..._problem.csr import NO_IDS
+from ..._runtime.arrays import Array, DType, Segments, as_panel
 from ..._runtime.executor import Executor
-from ..._runtime.panels import as_panel
 from .._tasks import Inline, Task, each
 from .groups import Groups
 from .mail import Inbox, with_halo
@@ -65,6 +73,16 @@ class DaskBackend(Backend):
     ) -> None:
         x.tasks = segments.add(x.tasks, 1.0, table.tasks, weight, a)
 
+    def measure(
+        self, correction: Correction, segments: Groups, table: Parts | None, weights: NoiseWeights
+    ) -> Array:
+        _, source, gain, residual = correction
+        values = source.tasks
+        if table is not None:
+            values, gain = segments.add(values, gain, table.tasks, None, 1.0), 1.0
+        parts = np.array(self._gather(each(_measure, values, gain, residual.tasks, *weights)))
+        return np.vstack([parts[:, :2].sum(axis=0), parts[:, 2].max(axis=0)])
+
     def _gather(self, tasks: list[Task]) -> list[Any]:
         """Fetch the tasks' values. The panels are kept, or the next sum would recompute them."""
         return self._job.results(tasks, [task for panel in self._panels for task in panel.tasks])
@@ -86,6 +104,12 @@ def local_backend(panel: Array) -> NumbaBackend:
     return NumbaBackend(len(panel), panel.dtype, panel.shape[1], Executor())
 
 
+def _measure(values: Array, gain: float, residual: Array, *weights: Array) -> Array:
+    correction = Correction(None, as_panel(values), gain, as_panel(residual))
+    no_segments = Segments(NO_IDS, EMPTY)
+    return local_backend(values).measure(correction, no_segments, None, NoiseWeights(*weights))
+
+
 def _step(
     block: Block, current: Array, halo: Inbox, previous: Array, rhs: Array, factors: Any
 ) -> Array:
@@ -104,3 +128,47 @@ def local_step(block: Block, terms: Terms, scales: tuple[Array, Array] | None = 
     panels = Terms(current, previous, rhs, terms.factors)
     local_backend(target).step(matrix, as_panel(target), panels)
     return target
+
+
+# The Jacobi-scaled operator of a split graph.
+
+
+class SplitJacobiOperator(LinearOperator):
+    """The operator on all nodes. Finding `components` takes rounds, so they are set on demand."""
+
+    def __init__(self, graph: SplitGraph, directed: bool) -> None:
+        self.graph, self.directed = graph, directed
+        self.diagonal, self.q, self.absorption_prob = (
+            vector(graph.blocks, f"system.{name}") for name in ("diagonal", "q", "absorption_prob")
+        )
+
+    def step(self, backend: DaskBackend, target: Parts, terms: Terms) -> None:
+        backend.step(self.graph, target, terms)
+
+    def restrict_rhs(self, backend: DaskBackend, x: list[Any]) -> list[Task]:
+        return each(_pack, self.graph.blocks, x, backend.dtype, backend.width)
+
+    def back_substitute(
+        self, backend: DaskBackend, solution: list[Task], x: list[Any]
+    ) -> list[Task]:
+        return each(_unpack, self.graph.blocks, solution, x)
+
+
+def _as_matrix(chunk: Array) -> Array:
+    return np.require(chunk, np.promote_types(chunk.dtype, np.float32), ["C", "W", "A"])
+
+
+def _pack(block: Block, chunk: Array, dtype: DType, width: int) -> Array:
+    panel = np.empty((block.num_rows, width), dtype)
+    x, panels = _as_matrix(chunk), Iterates(as_panel(panel), None, None)
+    JacobiOperator(block.system).restrict_rhs(local_backend(panel), Columns(x, x, 0), panels)
+    return panel
+
+
+def _unpack(block: Block, panel: Array, chunk: Array) -> Array:
+    system, x = block.system, _as_matrix(chunk)
+    # The kernel overwrites the solution, which other tasks may still read, so it gets a copy.
+    out, solution = np.empty_like(x), as_panel(panel.copy())
+    JacobiOperator(system).back_substitute(local_backend(panel), solution, None, Columns(x, out, 0))
+    out[system.detached] = system.teleport * x[system.detached]
+    return out.astype(chunk.dtype, copy=False)

@@ -7,24 +7,26 @@ import dask.array as da
 import numpy as np
 
 from ..._linalg.backend import Correction
-from ..._linalg.conditioning import in_single_range
-from ..._linalg.operator import Iterates, LinearOperator
-from ..._runtime import tuning
+from ..._linalg.operators import Iterates, LinearOperator
+from ..._linalg.setup import in_single_range
 from ..._runtime.arrays import DOUBLE, SINGLE, Array, DType
-from ..._sampling.forest_set import ForestSet
+from ..._sampling.forests import ForestSet
 from ..._solve.blocks import panel_width
 from ..._solve.estimator import estimate_block
 from ..._solve.plan import Plan, Probes, make_plan
+from ..._solve.rounds import Rounds
 from ..._torch.convert import like_features
-from ..._torch.options import Options
-from ..._torch.smoothing import Smoothing
+from ..._torch.options import Options, Smoothing
 from .._inputs import checked_matrix, origin_of
-from .._tasks import Chunk, Job, Task
+from .._tasks import CLUSTER_COLUMNS_PER_TASK, Chunk, Job, Task
 from .backend import DaskBackend, vector
 from .forests import find_roots
 from .groups import Groups
 from .partition import EdgeChunks, SplitGraph, choose_bounds, split_graph
 from .setup import SplitSetup
+
+# This many forests share each round of messages. More would hold more arrows in memory at once.
+SPLIT_FORESTS_PER_BATCH = 8
 
 _NOT_SPLIT = "or pass 'edge_index' as a tensor, which each worker then holds whole"
 
@@ -34,8 +36,8 @@ class SplitForestSet(ForestSet):
 
     def __init__(self, graph: SplitGraph, seed: int, count: int, by_root: bool) -> None:
         self._count, self._batches, q = count, [], vector(graph.blocks, "system.q")
-        for first in range(0, count, tuning.SPLIT_FORESTS_PER_BATCH):
-            indices = range(count)[first : first + tuning.SPLIT_FORESTS_PER_BATCH]
+        for first in range(0, count, SPLIT_FORESTS_PER_BATCH):
+            indices = range(count)[first : first + SPLIT_FORESTS_PER_BATCH]
             roots = find_roots(graph, seed, indices)
             self._batches.append(Groups(graph, roots, q, len(indices), by_root))
 
@@ -77,7 +79,7 @@ def propagate(
     if graph is None or not math.prod(x.shape):
         return da.zeros_like(x) if lazy else x.new_zeros(x.shape)
 
-    chunks = tuple(np.diff(bounds).tolist()), tuning.CLUSTER_COLUMNS_PER_TASK
+    chunks = tuple(np.diff(bounds).tolist()), CLUSTER_COLUMNS_PER_TASK
     if lazy:
         matrix = x.reshape(num_nodes, -1).rechunk(chunks)
         peaks = [Task(_peak, Chunk(x, *i), origin_of(x, i)) for i in np.ndindex(x.numblocks)]
@@ -87,11 +89,12 @@ def propagate(
         matrix = da.from_array(values, chunks, name=False)
 
     setup = SplitSetup(graph, directed)
-    probes = Probes(setup.lambda_min_estimate, setup.noise_after)
+    probes = Probes(setup.lambda_min_estimate)
     plan = make_plan(setup.summary, options.estimator, probes)
     single = matrix.dtype == SINGLE and in_single_range(peak)
     dtype = setup.summary.estimator_precision if single else DOUBLE
-    result = _estimate(graph, setup, plan, int(options.seed_bits()), dtype, matrix)
+    estimator = _SplitEstimator(graph, setup, plan, int(options.seed_bits()), dtype)
+    result = estimator.apply(matrix, lazy)
     if lazy:
         return result.reshape(x.shape).rechunk(x.chunks)
     return like_features(np.require(job.fetch(result), requirements="W"), x)
@@ -101,21 +104,41 @@ def _peak(chunk: Array, origin: tuple[int, ...]) -> float:
     return checked_matrix(chunk, origin)[1]
 
 
-def _estimate(
-    graph: SplitGraph, setup: SplitSetup, plan: Plan, seed: int, dtype: DType, x: da.Array
-) -> da.Array:
-    """Record the estimator's tasks for each chunk of columns. The rows of `x` follow the blocks."""
-    operator = setup.operator(plan.reduced, with_components=plan.centred)
-    forests = SplitForestSet(graph, seed, plan.num_forests, plan.by_root)
-    tasks: dict[Any, Task] = {}
-    for j, num_columns in enumerate(x.chunks[1]):
-        chunks = [Chunk(x, b, j) for b in range(len(graph.blocks))]
-        backend = DaskBackend(graph, dtype, panel_width(num_columns))
+class _SplitEstimator:
+    """Records the estimator's tasks. The rows of x follow the blocks."""
+
+    def __init__(
+        self, graph: SplitGraph, setup: SplitSetup, plan: Plan, seed: int, dtype: DType
+    ) -> None:
+        self._graph = graph
+        self._plan = plan
+        self._dtype = dtype
+        self._operator = setup.operator(plan.reduced, with_components=plan.centred)
+        self._forests = SplitForestSet(graph, seed, plan.num_forests, plan.by_root)
+        self._weights = setup.noise_weights(plan.noise, plan.reduced) if plan.noise else None
+
+    def apply(self, x: da.Array, lazy: bool) -> da.Array:
+        tasks: dict[Any, Task] = {}
+        for j, num_columns in enumerate(x.chunks[1]):
+            rounds = Rounds.of_block(None, self._weights, 0, panel_width(num_columns))
+            if lazy and self._weights:
+                # Counting the rounds leaves panels on the workers. A lazy result may be larger than
+                # their memory, so it lets those go, and repeats the steps when it is computed.
+                self._record(x, j, rounds)
+                rounds = Rounds(rounds.counts)
+            tasks.update(((b, j), task) for b, task in enumerate(self._record(x, j, rounds)))
+        return self._graph.job.array(tasks, x.chunks, x.dtype)
+
+    def _record(self, x: da.Array, j: int, rounds: Rounds) -> list[Task]:
+        """Return each block's task for the j-th chunk of columns."""
+        operator = self._operator
+        chunks = [Chunk(x, b, j) for b in range(len(self._graph.blocks))]
+        backend = DaskBackend(self._graph, self._dtype, rounds.counts.size)
         panels = Iterates(*backend.allocate(3))
         panels.rhs.tasks = operator.restrict_rhs(backend, chunks)
-        solution, means = estimate_block(operator, backend, panels, plan, forests)
+        solution, means = estimate_block(
+            operator, backend, panels, self._plan, self._forests, rounds
+        )
         if means is not None:
             backend.add_segments(solution, 1.0, None, operator.components, means)
-        results = operator.back_substitute(backend, solution.tasks, chunks)
-        tasks.update(((b, j), task) for b, task in enumerate(results))
-    return graph.job.array(tasks, x.chunks, x.dtype)
+        return operator.back_substitute(backend, solution.tasks, chunks)

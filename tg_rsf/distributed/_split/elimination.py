@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..._problem.elimination import initial_state
-from ..._problem.kernels import elimination as kernels
+from ..._problem.elimination import FINE, OPEN, eliminate_what_is_sure, initial_state
 from ..._runtime.arrays import Array
 from .._tasks import Inline, Task, each
 from .mail import Inbox, Outbox, kept, note, with_halo
@@ -26,7 +25,7 @@ def find_fine(graph: SplitGraph) -> list[Task]:
         changed = {b for b, (advanced, _) in notes.items() if advanced}
         # Only news from a neighbour lets a block decide more.
         active = {b for b in unfinished if not changed.isdisjoint(graph.neighbours[b])}
-    return [Inline(np.equal, state, kernels.FINE) for state in states]
+    return [Inline(np.equal, state, FINE) for state in states]
 
 
 def _lengths(block: Block) -> Array:
@@ -45,9 +44,9 @@ def _ranks(block: Block, lengths: Array, halo: Inbox) -> Array:
 def _decide(block: Block, rank: Array, own: Array, halo: Inbox) -> Outbox:
     """Decide what nodes the block can. The note says whether any changed, and if all are done."""
     state = with_halo(own, halo)
-    waiting = np.flatnonzero(own == kernels.OPEN)
+    waiting = np.flatnonzero(own == OPEN)
     turns = waiting[np.argsort(rank[waiting])].astype(np.uint32)
     indptr, indices, _ = block.system.topology.matrix
-    kernels.eliminate_what_is_sure(indptr, indices, turns, rank, state)
-    left = np.count_nonzero(state[: own.size] == kernels.OPEN)
+    eliminate_what_is_sure(indptr, indices, turns, rank, state)
+    left = np.count_nonzero(state[: own.size] == OPEN)
     return Outbox(state[: own.size], {}, (left < waiting.size, left == 0))

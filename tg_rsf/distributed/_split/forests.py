@@ -11,17 +11,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime import tuning
 from ..._runtime.arrays import Array
-from ..._sampling.kernels import wilson
-from ..._sampling.kernels.arrows import Walk
-from ..._sampling.streams import derive_seed
-from ..._sampling.wilson import Forest, WalksTooLongError, pop_cycles
+from ..._runtime.hashing import derive_seed
+from ..._runtime.jit import kernel
+from ..._sampling.wilson import (
+    Forest,
+    Walk,
+    WalksTooLongError,
+    choose,
+    draw_arrows,
+    follow,
+    pop_cycles,
+)
 from .._tasks import Task, each, until_cancelled
-from .crossings import pop_stretches
+from .groups import jump
 from .mail import Inbox, Outbox, by_owner, deliver
 from .partition import Block, SplitGraph
-from .pointers import jump
+
+# One task may always finish a forest with this many rows and entries, which take about a megabyte.
+SPLIT_LEAST_ROOM = 1 << 16
+# Most cycles have two nodes, and are found in one exchange, where a round of jumping takes ten.
+SPLIT_PAIR_EXCHANGES = 4
+# Walks count as too long if the pace of the last few rounds would take this many more.
+SPLIT_RECENT_ROUNDS, SPLIT_MOST_ROUNDS = 16, 1000
 
 _log = logging.getLogger("tg_rsf.distributed")
 
@@ -41,12 +53,12 @@ def find_roots(graph: SplitGraph, seed: int, indices: range) -> list[Task]:
     """Sample the seed's forests, and return for each slot its root's slot, bitwise inverted."""
     job, blocks, count = graph.job, graph.blocks, len(indices)
     keys = np.array([derive_seed(seed, index) for index in indices], np.uint64)
-    room, bounds = max(graph.size // len(blocks), tuning.SPLIT_LEAST_ROOM), graph.bounds * count
+    room, bounds = max(graph.size // len(blocks), SPLIT_LEAST_ROOM), graph.bounds * count
     posts = each(_first_arrows, blocks, keys, graph.bounds)
     pointers: list[Task] | None = None
     left: list[int] = []
     while True:
-        for _ in range(tuning.SPLIT_PAIR_EXCHANGES if graph.size > room else 0):
+        for _ in range(SPLIT_PAIR_EXCHANGES if graph.size > room else 0):
             inboxes = deliver(posts, graph.neighbours)
             posts = each(_pop_pairs, blocks, posts, inboxes, keys, graph.bounds)
         job.start(posts)
@@ -58,9 +70,9 @@ def find_roots(graph: SplitGraph, seed: int, indices: range) -> list[Task]:
         if left[-1] <= room:
             pointers = _finish(graph, posts, pointers, keys)
             break
-        recent = left[-tuning.SPLIT_RECENT_ROUNDS :]
-        to_come = tuning.SPLIT_MOST_ROUNDS * (recent[0] - recent[-1]) / len(recent)
-        if len(recent) == tuning.SPLIT_RECENT_ROUNDS and to_come < left[-1] - room:
+        recent = left[-SPLIT_RECENT_ROUNDS:]
+        to_come = SPLIT_MOST_ROUNDS * (recent[0] - recent[-1]) / len(recent)
+        if len(recent) == SPLIT_RECENT_ROUNDS and to_come < left[-1] - room:
             raise WalksTooLongError
         posts = each(_pop_crossings, blocks, posts, cycles, keys, graph.bounds)
     _log.info("%d forests took %d rounds", count, len(left) + (cycles is None))
@@ -93,7 +105,7 @@ def _settle(
     arrow = np.concatenate([arrow, np.arange(own, size, dtype=np.uint32)])
     pops, label = np.pad(pops, (0, size - own)), np.empty(size, np.int32)
     if entries is None:
-        wilson.draw_arrows(walk, key, arrow, pops)
+        draw_arrows(walk, key, arrow, pops)
     else:
         pop_stretches(walk, key, arrow, pops, entries.astype(np.uint32), own)
     until_cancelled(lambda executor: pop_cycles(walk, key, arrow, pops, label, executor))
@@ -208,3 +220,20 @@ def _close(pointers: Array, finished: Inbox, count: int) -> Array:
         forest = pointers[f::count]
         forest[forest >= 0] = found
     return pointers
+
+
+# Pop one block's part of the cycles that run through several blocks of a split graph.
+
+
+@kernel
+def pop_stretches(
+    walk: Walk, key: np.uint64, arrow: Array, pops: Array, entries: Array, num_own: int
+) -> None:
+    """Redraw each node on the way from each entry to the first node past the block's own."""
+    for entry in entries:
+        node = entry
+        while node < num_own:
+            onward = arrow[node]
+            pops[node] += 1
+            arrow[node] = follow(walk, node, choose(walk, key, node, pops[node]))
+            node = onward

@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
-from ..._linalg.kernels import transfer
-from ..._runtime.arrays import Array
-from ..._runtime.panels import as_panel
-from .._tasks import Inline, Task, each
-from .mail import Inbox, Outbox, by_owner, deliver, joined, kept, note, reverse, send
+from ..._linalg.transfer import shift_components, sum_components
+from ..._runtime.arrays import Array, as_panel
+from .._tasks import Inline, Job, Task, each
+from .mail import Inbox, Outbox, by_owner, deliver, joined, kept, note, reverse, send, with_halo
 from .partition import Block, SplitGraph
 
 
@@ -119,7 +120,7 @@ def _local_sums(members: Members, panel: Array, weight: Array) -> Array:
     sums = np.zeros((members.num_rows, panel.shape[1]))
     for f, row in enumerate(members.row):
         counted = weight if members.counted is None else weight * members.counted[f]
-        transfer.sum_components(as_panel(panel), counted, row, as_panel(sums))
+        sum_components(as_panel(panel), counted, row, as_panel(sums))
     return sums
 
 
@@ -146,5 +147,104 @@ def _add_means(
     out, shifts = panel * gain, as_panel(means.astype(panel.dtype, copy=False))
     weights = np.full(len(panel), factor) if weight is None else factor * weight
     for row in members.row:
-        transfer.shift_components(as_panel(out), weights, row, shifts, 0, len(out))
+        shift_components(as_panel(out), weights, row, shifts, 0, len(out))
     return out
+
+
+# Pointer jumping across blocks.
+#
+# Each block has an array with a pointer for each of its slots, which are numbered through all
+# blocks. A pointer is another slot, or `~root` once the end of its path is known.
+
+
+def jump(job: Job, pointers: list[Task], bounds: Array) -> tuple[list[Task], list[Task] | None]:
+    """Follow all paths to their ends. Also return the slots on cycles, if there are any.
+
+    Each doubling asks about fewer slots. Once it asks about the same ones, the pointers permute
+    them, so they are exactly those on cycles.
+    """
+    firsts, num_asked = bounds[:-1].tolist(), -1
+    questions = each(_ask, pointers, bounds)
+    routes, _ = send(job, questions)
+    while any(routes):
+        answers = each(_answer, questions, deliver(questions, routes), firsts)
+        questions = each(_advance, questions, deliver(answers, reverse(routes)), answers, bounds)
+        routes, counts = send(job, questions, answers)
+        if sum(counts) == num_asked:
+            return each(_pointers, questions), each(kept, answers)
+        num_asked = sum(counts)
+    return each(_pointers, questions), None
+
+
+def _ask(pointers: Array, bounds: Array, note: int = 0) -> Outbox:
+    """Ask the owners of the slots that are pointed to where those point in turn."""
+    slots, which = np.unique(pointers[pointers >= 0], return_inverse=True)
+    letters = {owner: slots[part] for owner, part in by_owner(slots, bounds).items()}
+    return Outbox((pointers, which), letters, note)
+
+
+def _answer(own: Outbox, questions: Inbox, first: int) -> Outbox:
+    pointers = _pointers(own)
+    asked, letters = np.zeros(pointers.size, bool), {}
+    for sender, slots in questions:
+        asked[slots - first], letters[sender] = True, pointers[slots - first]
+    return Outbox(np.flatnonzero(asked), letters)
+
+
+def _advance(own: Outbox, replies: Inbox, answered: Outbox, bounds: Array) -> Outbox:
+    """Replace each pointer by the reply about it, which doubles its reach, and ask again."""
+    pointers, which = own.kept
+    pointers = pointers.copy()
+    pointers[pointers >= 0] = joined(replies, pointers.dtype)[which]
+    return _ask(pointers, bounds, answered.kept.size)
+
+
+def _pointers(questions: Outbox) -> Array:
+    return questions.kept[0]
+
+
+# Weakly connected components across blocks, by hooking labels to smaller ones and jumping.
+
+
+def find_components(graph: SplitGraph) -> list[Task]:
+    """Label each node by the least id in its component, bitwise inverted as a root is in `jump`."""
+    job, bounds = graph.job, graph.bounds
+    pieces, labels = each(_local_pieces, graph.blocks), each(_own_labels, graph.blocks)
+    while True:
+        hooks = each(_propose_hooks, pieces, labels, graph.halo_rows(labels), bounds)
+        routes, _ = send(job, hooks, [*pieces, *labels])
+        if not any(routes):
+            return labels
+        hooked = each(_hook, labels, deliver(hooks, routes), bounds[:-1].tolist())
+        labels, _ = jump(job, hooked, bounds)
+
+
+def _own_labels(block: Block) -> Array:
+    return ~np.arange(block.first, block.first + block.num_rows, dtype=np.int64)
+
+
+def _local_pieces(block: Block) -> Array:
+    """Return the components that the block's own edges make of its nodes and halo."""
+    indptr, indices, _ = block.system.topology.matrix
+    size, indptr = block.num_rows + block.halo.size, np.pad(indptr, (0, block.halo.size), "edge")
+    links = csr_array((np.ones(indices.size), indices, indptr), shape=(size, size))
+    return connected_components(links, directed=False)[1]
+
+
+def _propose_hooks(piece: Array, own: Array, halo: Inbox, bounds: Array) -> Outbox:
+    """Ask the node that each label names to point to the least label in a piece with it."""
+    label = ~with_halo(own, halo)
+    least = np.full(piece.max() + 1, bounds[-1], np.int64)
+    np.minimum.at(least, piece, label)
+    lower = least[piece] < label
+    names, which = np.unique(label[lower], return_inverse=True)
+    targets = names.copy()
+    np.minimum.at(targets, which, least[piece[lower]])
+    return Outbox(None, {b: (names[p], targets[p]) for b, p in by_owner(names, bounds).items()})
+
+
+def _hook(labels: Array, hooks: Inbox, first: int) -> Array:
+    parent = ~labels
+    for _, (names, targets) in hooks:
+        np.minimum.at(parent, names - first, targets)
+    return np.where(parent == np.arange(first, first + parent.size), ~parent, parent)

@@ -15,11 +15,13 @@ from ..._checks.tensors import counting_from, to_array
 from ..._problem import csr
 from ..._problem.system import Strength, System, build_system
 from ..._problem.topology import Topology
-from ..._runtime import tuning
 from ..._runtime.arrays import Array, Csr
 from .._inputs import origin_of, stand_in
 from .._tasks import Chunk, Job, Task, each
 from .mail import Inbox, Outbox, Routes, by_owner, deliver, send
+
+# By default, a block of a split graph has at most this many nodes and edges, to fit any worker.
+SPLIT_BLOCK_SIZE = 16_000_000
 
 # Blocks begin at one of this many evenly spaced nodes.
 _BINS = 1 << 14
@@ -124,7 +126,7 @@ def choose_bounds(
     ends = np.append(np.arange(0, num_nodes, spacing), num_nodes)
     counts = [Task(_count_ends, *chunk, num_nodes, directed, spacing) for chunk in edges.chunks]
     cost = ends + np.append(0, np.cumsum(sum(job.results(counts), np.zeros(len(ends) - 1, int))))
-    needed = math.ceil((num_nodes + edges.num_edges) / tuning.SPLIT_BLOCK_SIZE)
+    needed = math.ceil((num_nodes + edges.num_edges) / SPLIT_BLOCK_SIZE)
     count = num_blocks or max(len(job.seats), needed)
     cuts = np.unique(np.searchsorted(cost, np.linspace(0, cost[-1], count + 1)))
     if np.diff(cost[cuts]).max(initial=0) > MAX_EDGES:

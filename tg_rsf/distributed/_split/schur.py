@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..._linalg.backend import Terms
-from ..._linalg.operator import LinearOperator
-from ..._linalg.schur import CoarseRows, coarse_rows
+from ..._linalg.operators import CoarseRows, LinearOperator, coarse_rows
 from ..._runtime.arrays import DOUBLE, Array
 from .._tasks import Task, each
-from .backend import DaskBackend, Parts, local_step, vector
+from .backend import DaskBackend, Parts, SplitJacobiOperator, local_step, vector
 from .elimination import find_fine
-from .jacobi import SplitJacobiOperator
 from .mail import Inbox, joined, with_halo
 from .partition import Block
 

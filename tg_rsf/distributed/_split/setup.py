@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks.strength import stranded_error
-from ..._linalg.backend import Terms
-from ..._linalg.conditioning import (
+from ..._linalg.backend import NoiseWeights, Terms
+from ..._linalg.krylov import KrylovPanels
+from ..._linalg.operators import Iterates
+from ..._linalg.polynomial import with_stiffest_region
+from ..._linalg.setup import (
     ConvergenceError,
     Summary,
     has_tiny_q,
@@ -14,20 +17,18 @@ from ..._linalg.conditioning import (
     nearby_lengths,
     solve_walk_lengths,
 )
-from ..._linalg.krylov import KrylovPanels
-from ..._linalg.operator import Iterates
-from ..._linalg.probes import SIGN_LANES, peak_after, random_signs, with_stiffest_region
-from ..._runtime import tuning
 from ..._runtime.arrays import DOUBLE, Array
 from ..._runtime.lazy import lazy
 from ..._sampling.wilson import WalksTooLongError, draw_budget
+from ..._solve.rounds import NoiseModel
 from .._tasks import Task, each
-from .backend import DaskBackend, Parts
-from .components import find_components
-from .groups import Groups
-from .jacobi import SplitJacobiOperator
+from .backend import DaskBackend, Parts, SplitJacobiOperator, vector
+from .groups import Groups, find_components
 from .partition import Block, SplitGraph
 from .schur import SplitSchurOperator
+
+# Each scalar product of a solve for the walks' lengths is a trip to the client, so it ends here.
+SPLIT_MOST_PRODUCTS = 1000
 
 
 class Totals(NamedTuple):
@@ -99,17 +100,20 @@ class SplitSetup:
         longest = backend.largest(Parts(lengths))[0]
         return with_stiffest_region(typical, longest, operator, backend, ones)
 
-    def noise_after(self, count: int) -> float:
-        backend = DaskBackend(self._graph, DOUBLE, SIGN_LANES)
-        panels = Iterates(*backend.allocate(3))
-        panels.first.tasks = each(_signs, self._graph.blocks)
-        return peak_after(self._whole, backend, panels, count)
+    def noise_weights(self, model: NoiseModel, reduced: bool) -> NoiseWeights:
+        """Return the model's weights. Any root is taken to reach all nodes, which is cautious."""
+        operator, job = self.operator(reduced, with_components=False), self._graph.job
+        sizes = each(_sizes, self._graph.blocks, operator.q)
+        reach = sum(job.results(each(np.sum, sizes))) if model.by_root else 0.0
+        weights = each(model.weights, operator.absorption_prob, sizes, reach)
+        job.start(weights)
+        return NoiseWeights._make(vector(weights, name) for name in NoiseWeights._fields)
 
     def _walk_lengths(self, backend: DaskBackend) -> list[Task]:
         panels = KrylovPanels(*backend.allocate(8))
         panels.rhs.tasks = each(_ones, self._graph.blocks)
         try:
-            slack = solve_walk_lengths(self._whole, backend, panels, tuning.SPLIT_MOST_PRODUCTS)
+            slack = solve_walk_lengths(self._whole, backend, panels, SPLIT_MOST_PRODUCTS)
         except ConvergenceError:
             raise ConvergenceError(
                 "'q' is so small at some nodes that their walks are too long to measure on a split "
@@ -135,8 +139,9 @@ def _ones(block: Block) -> Array:
     return np.ones((block.num_rows, 1))
 
 
-def _signs(block: Block) -> Array:
-    return random_signs(block.ids()[: block.num_rows])
+def _sizes(block: Block, q: Array) -> Array:
+    """Return the rows' weights in the result. A coarse node stands for the fine ones in its `q`."""
+    return block.system.output_scale**2 * (q / block.system.q)
 
 
 def _as_column(values: Array) -> Array:

@@ -1,1 +1,0 @@
-"""Compiled loops that give entries of the diagonal, from forests or by elimination."""

@@ -1,1 +1,0 @@
-"""Compiled loops that build and reorder a graph."""

@@ -1,0 +1,178 @@
+"""A few forests at a time, in the forms that the estimators use."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._linalg.backend import Correction, NumbaBackend
+from .._linalg.operators import LinearOperator
+from .._problem.system import System
+from .._runtime.arrays import Array
+from .._runtime.executor import Executor
+from .._runtime.hashing import derive_seed
+from . import wilson
+from .wilson import Walk, carry, find_roots, restrict_trees
+
+# Forests that are not kept are sampled this many at a time, which one pass can add to a panel.
+FORESTS_PER_BATCH = 4
+# Up to this many forests are kept for the next block of columns, call or gradient. More are kept
+# only if several blocks use them, and they have at most this many nodes in all.
+KEPT_FORESTS, KEPT_FOREST_NODES = 8, 1 << 20
+
+
+class TreeBatch(NamedTuple):
+    """Forests as estimators of the inverse of Q + L.
+
+    In forest f, node i adds its entry to row `restrict_index[f, i]` and receives row
+    `prolong_index[f, i]`, which `scales[f]` has multiplied.
+    """
+
+    restrict_index: Array
+    prolong_index: Array
+    scales: list[Array]
+
+    def part(self, forests: slice) -> "TreeBatch":
+        return TreeBatch._make(field[forests] for field in self)
+
+    def add(
+        self, operator: LinearOperator, backend: NumbaBackend, correction: Correction, share: float
+    ) -> None:
+        """Correct by `share` of each forest's solution. Transposed, the two indices swap."""
+        mirrored = self.prolong_index, self.restrict_index, self.scales
+        backend.add_trees(
+            correction, operator.diagonal, mirrored if operator.transposed else self, share
+        )
+
+
+class RootedBatch(NamedTuple):
+    """Forests rooted at known nodes: for each forest and mask, each node's root."""
+
+    roots: Array
+    diagonal: Array
+
+    def part(self, forests: slice) -> "RootedBatch":
+        return RootedBatch(self.roots[forests], self.diagonal)
+
+    def add(
+        self, operator: LinearOperator, backend: NumbaBackend, correction: Correction, share: float
+    ) -> None:
+        target, source, gain, residual = correction
+        backend.axpby(target, gain, source, 0.0, source)
+        values, sums = residual["lanes"], target["lanes"]
+        for roots in self.roots:
+            carry(roots, self.diagonal, values, sums, share, operator.transposed)
+            backend.executor.progress.advance()
+
+
+Batch = TreeBatch | RootedBatch
+
+
+class Sampler:
+    """Samples a system's forests for the tree or the root estimator, on all or the coarse nodes."""
+
+    def __init__(self, system: System, walk: Walk, by_root: bool, reduced: bool) -> None:
+        self._system, self._walk, self._by_root, self._reduced = system, walk, by_root, reduced
+        self.forest_size = system.q.size if system.boundary is None else system.boundary.state.size
+
+    def sample(self, seed: int, indices: range, executor: Executor) -> Batch:
+        system = self._system
+        if system.boundary is not None:
+            roots = self._find_roots(system.boundary.state, seed, indices, executor)
+            return RootedBatch(roots, system.boundary.diagonal)
+        coarse = system.topology.elimination.coarse if self._reduced else None
+        shape = len(indices), system.q.size if coarse is None else coarse.size
+        prolong, scales = np.empty(shape, np.uint32), [np.empty(0)] * len(indices)
+        restrict = np.empty_like(prolong) if self._by_root else prolong
+
+        def fill(f: int) -> None:
+            tree = prolong[f] if coarse is None else None
+            forest = wilson.sample_forest(self._walk, system.q, seed, indices[f], executor, tree)
+            if coarse is not None:
+                # The inverse on the coarse nodes is a part of the whole one, so only the trees
+                # that hold a coarse node are needed.
+                size = forest.mass.size
+                number, scale = np.empty(size, np.uint32), np.empty(size + 1)
+                count = restrict_trees(forest.tree, forest.mass, coarse, number, prolong[f], scale)
+                scales[f] = scale[:count].copy()
+            elif self._by_root:
+                # Only a root's entry counts, so the other nodes add to an extra row of scale zero.
+                roots = forest.roots()
+                restrict[f] = roots.size
+                restrict[f, roots] = forest.tree[roots]
+                scales[f] = np.append(1.0 / system.q[roots], 0.0)
+            else:
+                scales[f] = np.reciprocal(forest.mass, out=forest.mass)
+
+        executor.for_size(system.q.size).each(fill, range(len(indices)))
+        return TreeBatch(restrict, prolong, scales)
+
+    def _find_roots(self, state: Array, seed: int, indices: range, executor: Executor) -> Array:
+        roots = np.empty((len(indices), *state.shape), np.uint32)
+        budget = wilson.draw_budget(state.shape[1])
+        for f, mask in np.ndindex(roots.shape[:2]):
+            executor.check()
+            key = np.uint64(derive_seed(seed, indices[f]))
+            if not find_roots(self._walk, key, state[mask], roots[f, mask], budget):
+                raise wilson.WalksTooLongError
+        return roots
+
+
+# Forests as the coarse grid of a two-grid cycle: each tree is an aggregate.
+
+
+class ForestSet(ABC):
+    """Some of a seed's forests on a system. Each estimates its inverse without bias."""
+
+    @abstractmethod
+    def correct(self, operator: LinearOperator, backend: Any, correction: Correction) -> None:
+        """Correct by the forests' mean; on a transposed operator, by its transpose."""
+
+
+@dataclass(frozen=True)
+class LocalForestSet(ForestSet):
+    """Forests that are `kept` in memory, or else sampled anew, a few at a time, at each use."""
+
+    sampler: Sampler
+    seed: int
+    indices: range
+    kept: Batch | None
+
+    def _batches(self, executor: Executor) -> Iterator[Batch]:
+        size = max(FORESTS_PER_BATCH, executor.size)
+        for first in range(0, len(self.indices), size):
+            yield self.sampler.sample(self.seed, self.indices[first : first + size], executor)
+
+    def correct(
+        self, operator: LinearOperator, backend: NumbaBackend, correction: Correction
+    ) -> None:
+        for batch in self._batches(backend.executor) if self.kept is None else [self.kept]:
+            batch.add(operator, backend, correction, 1.0 / len(self.indices))
+            correction = correction._replace(source=correction.target, gain=1.0)
+            del batch  # Or it would still be held while the next is sampled.
+
+
+class ForestCache:
+    """The last seed's forests, kept if they are few, for other columns, calls and gradients."""
+
+    def __init__(self, sampler: Sampler, kept_nodes: int) -> None:
+        self._sampler, self._last = sampler, LocalForestSet(sampler, 0, range(0), None)
+        self._kept_nodes = kept_nodes
+
+    def forests(
+        self, seed: int, indices: range, reused: bool, executor: Executor
+    ) -> LocalForestSet:
+        """Return the seed's forests with these indices. `reused` says that blocks share them."""
+        last, sampler = self._last, self._sampler
+        first, end = indices.start - last.indices.start, indices.stop - last.indices.start
+        if last.kept and last.seed == seed and first >= 0 and end <= len(last.indices):
+            return LocalForestSet(sampler, seed, indices, last.kept.part(slice(first, end)))
+        # Let go of the old forests before the new ones take their memory.
+        self._last = last = LocalForestSet(sampler, seed, indices, None)
+        room = max(self._kept_nodes, KEPT_FOREST_NODES * reused)
+        if len(indices) <= KEPT_FORESTS or len(indices) * sampler.forest_size <= room:
+            kept = sampler.sample(seed, indices, executor)
+            self._last = last = LocalForestSet(sampler, seed, indices, kept)
+        return last
