@@ -96,23 +96,27 @@ def test_the_bar_waits_can_be_turned_off_and_needs_a_terminal(monkeypatch):
     assert not shows_bar(lambda: None)
 
 
-def test_compilation_gets_one_line_and_no_bar(monkeypatch):
+@pytest.mark.parametrize(("stream", "notices"), [(Terminal, 2), (io.StringIO, 1)])
+def test_a_terminal_hears_of_each_compilation_and_a_log_of_one(monkeypatch, stream, notices):
     numba = pytest.importorskip("numba")
-    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(progress._COMPILATION, "announced", False)
 
     def compile_something(shown):
         def job(running):
             running.progress._start -= 60
-            numba.njit(lambda: 1)()
+            callee = numba.njit(lambda: 1)
+            numba.njit(lambda: callee())()
             running.progress.advance()
 
         executor.run_job(job, 0, shown)
         return sys.stderr.getvalue()
 
     assert compile_something(False) == ""
-    assert compile_something(True) == compile_something(True)
-    assert sys.stderr.getvalue() == "tg_rsf: compiling kernels, which later runs will reuse.\n"
+    compile_something(True)
+    notice = "tg_rsf: compiling kernels, which later runs will reuse."
+    assert compile_something(True).count(notice) == notices
+    assert not sys.stderr.getvalue().replace(notice, "").strip()
 
 
 @pytest.mark.skipif("spawn" not in multiprocessing.get_all_start_methods(), reason="cannot spawn")

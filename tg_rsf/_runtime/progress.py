@@ -1,4 +1,4 @@
-"""What a waiting user sees: a bar on a terminal, and one line while the kernels compile."""
+"""What a waiting user sees: a bar on a terminal, and a notice while the kernels compile."""
 
 import math
 import sys
@@ -12,6 +12,7 @@ from numba.core import event
 from tqdm.std import TqdmDefaultWriteLock, tqdm
 
 _DELAY_SECONDS = 3.0
+_COMPILING = "tg_rsf: compiling kernels, which later runs will reuse."
 _WATCHED: ContextVar[bool] = ContextVar("watched", default=False)
 
 
@@ -23,19 +24,34 @@ class _Bar(tqdm):
 
 
 class _Compilation(event.Listener):
-    """numba calls this for each function that it compiles, but not for those in its cache."""
+    """Says that kernels compile: for as long as they do where a line can be erased, or else once.
+
+    numba calls this for each function that is not in its cache. It holds its own lock meanwhile,
+    and compiles a kernel's callees between that kernel's start and end.
+    """
 
     announced = False
     last_ended = -math.inf
+    _depth = 0
+    _notice: Any = None
 
     def on_start(self, heard: Any) -> None:
-        if _WATCHED.get() and not self.announced and sys.stderr is not None:
+        self._depth += 1
+        if self._depth > 1 or not _WATCHED.get() or sys.stderr is None:
+            return
+        if _can_redraw(sys.stderr):
+            self._notice = _Bar(desc=_COMPILING, bar_format="{desc}", leave=False)
+        elif not self.announced:
             self.announced = True
             with suppress(OSError, ValueError):  # The stream is closed.
-                sys.stderr.write("tg_rsf: compiling kernels, which later runs will reuse.\n")
+                sys.stderr.write(f"{_COMPILING}\n")
 
     def on_end(self, heard: Any) -> None:
+        self._depth -= 1
         self.last_ended = time.monotonic()
+        if not self._depth and self._notice is not None:
+            self._notice.close()
+            self._notice = None
 
 
 _COMPILATION = _Compilation()
@@ -43,7 +59,7 @@ event.register("numba:compile", _COMPILATION)
 
 
 class announcing_compilation:
-    """If `shown`, print a line when this block starts the process's first compilation.
+    """If `shown`, say so whenever this block has to compile a kernel.
 
     It is a class because a generator's overhead would show on a small graph.
     """
