@@ -5,7 +5,7 @@ from torch.autograd import forward_ad
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.explain.algorithm.utils import set_masks
 
-from tg_rsf._torch.autograd import needs_autograd
+from tg_rsf._torch.ops import needs_autograd
 from tg_rsf.nn import RSFPropagate
 
 X = torch.ones(2, 1)

@@ -1,4 +1,8 @@
-"""Edge lists and sparse matrices."""
+"""Check a graph in any form that users bring: an edge list, a matrix or a NetworkX graph.
+
+`as_edges` brings them all to one form and reads only shapes, so a compiler can trace it.
+`check_edge_values` reads the ids and the weights, once, when the graph is built.
+"""
 
 import sys
 from typing import Any, NamedTuple
@@ -221,7 +225,7 @@ def check_edge_count(edges: Edges) -> int:
 
 
 def check_edge_values(edges: Edges) -> tuple[Array, Array, Array, int, float]:
-    """The sources, targets and weights, the number of nodes, and the tolerance of symmetry."""
+    """Return sources, targets, weights, the number of nodes, and the tolerance of symmetry."""
     ids = to_array(edges.edge_index)
     num_nodes = check_ids(ids, "edge_index", check_num_nodes(edges.num_nodes))
     what = f"The {num_nodes:,} nodes of 'edge_index' or 'num_nodes'"

@@ -1,4 +1,8 @@
-"""Arguments that pick some of the nodes: masks, and lists of ids."""
+"""Check the arguments that pick nodes, and which dimension of the features holds the nodes.
+
+Masks, lists of ids and pairs can be mistaken for each other, as can a batch for a graph's nodes.
+What could be read in two ways is refused.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,7 @@
-"""Scalar options."""
+"""Check the options that are no tensors: numbers, flags, lists of candidates, and paths.
+
+Each check returns the value as a plain Python object, and its error names the argument.
+"""
 
 import math
 import numbers

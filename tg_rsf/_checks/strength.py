@@ -1,4 +1,7 @@
-"""The amount of smoothing: `q` or `alpha`."""
+"""Check the amount of smoothing, `q` or `alpha`: first alone, and then beside the graph.
+
+Together they must give a system that has a solution, and one that floating point can hold.
+"""
 
 import math
 import numbers
@@ -10,16 +13,16 @@ from torch import Tensor
 from .._problem.system import Strength, System, Teleport
 from .._problem.topology import Topology, reached
 from .._runtime.arrays import Array
-from .._runtime.caller import warn
 from .limits import MAX_MAGNITUDE, MIN_MAGNITUDE
 from .options import check_probability, check_real
 from .tensors import as_tensor, first_bad, to_array
 
 _TO_LEARN = "To learn it within that range, use RSFPropagate(..., learn=True)."
+# The least degrees that a normalisation, and an interpolation, can divide by.
 _LEAST_DEGREE = 1e-280
+_LEAST_DEGREE_BESIDE_KNOWN = 1e-240
 # A solver measures its error by squares, which must stay within float64.
 _MOST_DECADES_TO_SOLVE = 290
-_MOST_DECADES_OF_SKEW = 15
 
 
 def check_q(q: Any) -> float:
@@ -102,35 +105,13 @@ def check_solvable(topology: Topology, strength: Strength) -> None:
                 )
 
 
-def _decades_of_degrees(system: System) -> float:
-    return math.log10(system.q.max()) - math.log10(system.q.min())
-
-
-def warn_if_skewed(system: System, strength: Strength) -> None:
-    """Warn where an unsymmetric normalisation meets degrees of a very wide range.
-
-    The accelerated steps shrink the error under the symmetric normalisation. Under another one they
-    may enlarge it, by a power of the ratio between the degrees.
-    """
-    if not isinstance(strength, Teleport) or strength.exponent == 0.5 or not system.q.size:
-        return
-    decades = _decades_of_degrees(system)
-    if abs(2 * strength.exponent - 1) * decades > _MOST_DECADES_OF_SKEW:
-        warn(
-            f"The error may be far above its usual 1%: the degrees span {decades:.0f} decades, and "
-            "'sigma' is not 0.5. Pass the edges both ways with directed=True, whose plain steps "
-            "are safe.",
-            RuntimeWarning,
-        )
-
-
 def check_solver_range(system: System, strength: Strength, transposed: bool = False) -> None:
     """Refuse degrees so far apart that the features, scaled by them, could not be squared."""
     # Huge weights are refused earlier, so only tiny ones can make the range too wide.
     if not isinstance(strength, Teleport) or system.topology.least_weight > MIN_MAGNITUDE:
         return
     exponent = 1 - strength.exponent if transposed else strength.exponent
-    decades = _decades_of_degrees(system)
+    decades = math.log10(system.q.max()) - math.log10(system.q.min())
     if decades > (most := _MOST_DECADES_TO_SOLVE / max(2 * exponent, 1)):
         raise ValueError(
             f"'edge_weight' gives degrees that span {decades:.0f} decades, and a solver can take "
@@ -144,12 +125,8 @@ def size_by_q(q: Any, num_nodes: Any) -> Any:
     return q.size(0) if num_nodes is None and is_per_node else num_nodes
 
 
-# The input of interpolation.
-
-_LEAST_DEGREE_BESIDE_KNOWN = 1e-240
-
-
 def check_degrees(topology: Topology) -> None:
+    """Refuse degrees too faint for an interpolation."""
     degree = topology.to_user_order(topology.degree)
     if (faint := (degree > 0) & (degree < _LEAST_DEGREE_BESIDE_KNOWN)).any():
         raise ValueError(

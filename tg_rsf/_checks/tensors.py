@@ -1,4 +1,8 @@
-"""Between what users pass, tensors, and the arrays that the core reads."""
+"""Turn what users pass into tensors, and tensors into the arrays that the core reads.
+
+Nothing is copied without need, so a result may be the caller's memory. Errors name the first bad
+entry by its position, which `counting_from` shifts where an array is checked in chunks.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -119,9 +123,6 @@ def first_bad(values: Array, bad: Array) -> str:
     shifted = [int(i + start) for i, start in zip_longest(position, _ORIGIN.get(), fillvalue=0)]
     place = f" at {shifted}" if position else ""
     return f"{values[position].item()}{place}"
-
-
-# Node features.
 
 
 def as_features(x: Any, name: str = "x", *, watched: bool = False) -> Tensor:

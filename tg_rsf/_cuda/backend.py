@@ -1,6 +1,9 @@
-"""Panels as tensors. Only `dot`, `largest` and `measure` wait for the device.
+"""The backend and the operator on a torch device, where panels are tensors.
 
-There is no dense matrix product here, so neither autocast nor TF32 can lower the precision.
+Sparse products must give the same bits at every run. On CUDA, neither `index_add_` nor torch's
+sparse layouts promise that. `embedding_bag` is a CSR product by another name, in which one thread
+adds up each entry of the result, in order. There is no dense matrix product, so neither autocast
+nor TF32 can lower the precision. Only `dot`, `largest` and `measure` wait for the device.
 """
 
 from typing import Any, NamedTuple
@@ -22,11 +25,6 @@ from .._problem import csr
 from .._problem.topology import GraphCache
 from .._runtime.arrays import SINGLE, Array, Csr, DType
 from .._runtime.executor import Executor
-
-# Sparse products on a device that give the same bits at every run.
-#
-# On CUDA, neither `index_add_` nor torch's sparse layouts promise that. `embedding_bag` is a CSR
-# product by another name, in which one thread adds up each entry of the result, in order.
 
 # Longer rows are added up in pieces, or a hub would hold up the device and pile up rounding errors.
 _LONGEST_SUM = 128
@@ -218,10 +216,7 @@ class TorchBackend(Backend):
         target[:rows].add_(trees.prolong @ sums, alpha=share)
 
 
-# A copy of a Jacobi-scaled operator or a Schur complement, on a torch device.
-
-
-class _Parts(NamedTuple):
+class _OperatorParts(NamedTuple):
     """The arrays on the host in which the two kinds of operator differ.
 
     `members @ x` begins the right-hand side. For its solution z, the result is
@@ -235,24 +230,24 @@ class _Parts(NamedTuple):
     of_x: Array
 
 
-def _jacobi_parts(operator: JacobiOperator, dtype: DType) -> _Parts:
+def _jacobi_parts(operator: JacobiOperator, dtype: DType) -> _OperatorParts:
     order, rank = operator.system.topology.order, operator.system.topology.rank
     members = Csr(np.arange(order.size + 1, dtype=np.uint32), order, operator.input_scale)
     of_row = operator.output_scale.take(rank)
-    return _Parts(operator.matrix(dtype), members, rank, of_row, np.zeros(order.size))
+    return _OperatorParts(operator.matrix(dtype), members, rank, of_row, np.zeros(order.size))
 
 
-def _schur_parts(operator: SchurOperator, dtype: DType) -> _Parts:
+def _schur_parts(operator: SchurOperator, dtype: DType) -> _OperatorParts:
     schur, parts = operator._schur, operator._schur.elimination
     members = Csr(parts.members.indptr, parts.ids, operator._of_input)
     scales = operator._of_row.copy(), operator._of_x.copy()
-    return _Parts(schur.matrix(dtype), members, parts.place, *scales)
+    return _OperatorParts(schur.matrix(dtype), members, parts.place, *scales)
 
 
 _PARTS: dict[type, Any] = {JacobiOperator: _jacobi_parts, SchurOperator: _schur_parts}
 
 
-class _Graph(NamedTuple):
+class _DeviceGraph(NamedTuple):
     """The part of an operator that does not depend on q, and so is copied once for each graph.
 
     `coarse` holds the rows of the unknowns, and `fine` those of any eliminated nodes.
@@ -265,10 +260,12 @@ class _Graph(NamedTuple):
     component_members: SparseRows
 
 
-def _copy_graph(host: LocalOperator, parts: _Parts, device: torch.device, dtype: DType) -> _Graph:
+def _copy_graph(
+    host: LocalOperator, parts: _OperatorParts, device: torch.device, dtype: DType
+) -> _DeviceGraph:
     matrix, count, (component, mass) = parts.matrix.csr, host.num_rows, host.components
     one_each = Csr(np.arange(count + 1, dtype=np.uint32), component, csr.NO_WEIGHTS)
-    return _Graph(
+    return _DeviceGraph(
         upload_rows(matrix, device, dtype, 0, count),
         upload_rows(matrix, device, dtype, count) if host.work_rows > count else None,
         upload(parts.place, device),
@@ -286,7 +283,7 @@ class DeviceOperator(LinearOperator):
         def column(values: Array) -> Tensor:
             return upload_column(values, device, dtype)
 
-        parts: _Parts = _PARTS[type(host)](host, dtype)
+        parts: _OperatorParts = _PARTS[type(host)](host, dtype)
         system, count = host.system, host.num_rows
         # A learned q makes a new operator at every step, and the copy of the graph outlasts those.
         layout = type(host), host.directed and host.transposed, system.weight_power

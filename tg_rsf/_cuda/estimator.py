@@ -1,4 +1,9 @@
-"""The estimator on a torch device, with the plan and the forests that it has on the host."""
+"""The estimator on a torch device, which keeps the features and their gradient there.
+
+The host plans, and samples the forests. They go to the device as sparse matrices, and the host's
+own cycle then runs on the torch backend. Whatever else a route asks for is left to the host, as is
+the solver where the forests fail.
+"""
 
 import math
 from collections.abc import Iterator
@@ -32,16 +37,75 @@ from .backend import (
     upload_rows,
 )
 
+# On the CPU the numba kernels are faster, and other devices may lack float64.
+DEVICE_TYPES = frozenset({"cuda"})
 # A model may call a layer a few times before the backward pass, and has a seed for `eval()` too.
 DEVICE_KEPT_SEEDS = 4
 # Seeds before the last are kept only up to this many nodes in all, at 12 to 24 bytes each.
 DEVICE_KEPT_NODES = 1 << 24
 
 
-# Forests that the numba kernels sample, and that a torch device sums over.
+def wanted_device(x: Tensor) -> str:
+    """Return the device to ask a route for, which is `HOST` unless the torch backend serves `x`."""
+    return str(x.device) if x.device.type in DEVICE_TYPES and x.numel() else HOST
 
 
-class _Trees(NamedTuple):
+class Pass(NamedTuple):
+    """One pass of a call. A derivative has the `rounds` of its forward pass, and passes NaN on."""
+
+    seed: int
+    transposed: bool
+    is_derivative: bool
+    rounds: Array | None
+
+
+def apply_on_device(
+    graph: GraphCache, prepared: PreparedOperator, x: Tensor, wanted: Pass, executor: Executor
+) -> tuple[Tensor, Stats] | None:
+    """Return the estimate, or `None` where the CPU must do the work or say what is wrong with x."""
+
+    def job(method: Estimator | Solver) -> tuple[Tensor, Stats] | None:
+        if isinstance(method, Estimator) and method.route.device != HOST:
+            return _estimate(graph, method, x, wanted, executor)
+        return None
+
+    try:
+        return prepared.run(job, executor, wanted.transposed)
+    except torch.cuda.OutOfMemoryError:
+        # The result needs room too. The next call tries again.
+        graph.forget("device estimator")
+        graph.forget("device graph")
+    warn(
+        f"{x.device} has no room to smooth 'x', so that is done on the CPU instead. "
+        "Free some of its memory, or move 'x' to the CPU yourself.",
+        RuntimeWarning,
+    )
+    return None
+
+
+def _estimate(
+    graph: GraphCache, estimator: Estimator, x: Tensor, wanted: Pass, executor: Executor
+) -> tuple[Tensor, Stats] | None:
+    matrix = (x if x.dtype == torch.float64 else x.float()).detach().reshape(len(x), -1)
+    # Reading this back finds NaN, and decides the precision.
+    peak = float(matrix.abs().amax())
+    if not wanted.is_derivative and not peak < MAX_MAGNITUDE:
+        return None
+    # The result may not be a view, which autograd would forbid the caller to change in place.
+    out = matrix.new_empty(x.shape)
+    if not math.isfinite(peak):
+        return out.fill_(math.nan).to(x.dtype), Stats(estimator.route, 0, 0)
+    # An estimator and its transpose have the same forests, and so share one copy.
+    copy = graph.get(
+        ("device estimator", estimator.forests), lambda: DeviceEstimator(estimator, x.device)
+    )
+    columns = DeviceColumns(matrix, out.view_as(matrix), peak, wanted.rounds)
+    stats = copy.apply(graph, estimator, columns, wanted.seed, executor)
+    log_stats(stats)
+    return out.to(x.dtype), stats
+
+
+class _HostTrees(NamedTuple):
     """`DeviceTrees` on the host.
 
     `maps` holds (restrict, prolong), and then the transposed map's pair if that differs.
@@ -56,7 +120,7 @@ class _Trees(NamedTuple):
         return DeviceTrees(restrict, upload_column(self.scale, device, dtype), prolong)
 
 
-def _as_matrices(batch: TreeBatch, by_root: bool) -> _Trees:
+def _as_matrices(batch: TreeBatch, by_root: bool) -> _HostTrees:
     """Turn the forests into sparse matrices that sum over each tree and spread the sums again."""
     count, scale = len(batch.scales), np.concatenate(batch.scales)
     firsts = np.cumsum([0] + [part.size for part in batch.scales[:-1]], dtype=np.uint32)
@@ -70,10 +134,10 @@ def _as_matrices(batch: TreeBatch, by_root: bool) -> _Trees:
     prolong = incidence(batch.prolong_index)
     restrict = incidence(batch.restrict_index) if by_root else prolong
     pairs = [(restrict, prolong), (prolong, restrict)][: 1 + by_root]
-    return _Trees([(csr.transpose(a, scale.size), b) for a, b in pairs], scale, count)
+    return _HostTrees([(csr.transpose(a, scale.size), b) for a, b in pairs], scale, count)
 
 
-def _in_groups(forests: LocalForestSet, by_root: bool, executor: Executor) -> Iterator[_Trees]:
+def _in_groups(forests: LocalForestSet, by_root: bool, executor: Executor) -> Iterator[_HostTrees]:
     """Yield the forests a few at a time, and sample those that the host has not kept."""
     for first in range(0, len(forests.indices), DEVICE_FORESTS_PER_PRODUCT):
         group = slice(first, first + DEVICE_FORESTS_PER_PRODUCT)
@@ -94,7 +158,7 @@ class DeviceForestSet(ForestSet):
 
     host: LocalForestSet
     by_root: bool
-    kept: list[_Trees] | None
+    kept: list[_HostTrees] | None
     copies: dict[tuple[int, DType, bool], DeviceTrees]
 
     def correct(
@@ -196,70 +260,3 @@ class DeviceEstimator:
             copies = (upload_column(values, self._device, DOUBLE) for values in found)
             self._weights[transposed] = NoiseWeights._make(copies)
         return self._weights.get(transposed)
-
-
-# Keep tensors on their GPU, for the routes that the torch backend covers.
-
-
-# On the CPU the numba kernels are faster, and other devices may lack float64.
-DEVICE_TYPES = frozenset({"cuda"})
-
-
-def wanted_device(x: Tensor) -> str:
-    """Return the device to ask a route for, which is `HOST` unless the torch backend serves `x`."""
-    return str(x.device) if x.device.type in DEVICE_TYPES and x.numel() else HOST
-
-
-class Pass(NamedTuple):
-    """One pass of a call. A derivative has the `rounds` of its forward pass, and passes NaN on."""
-
-    seed: int
-    transposed: bool
-    is_derivative: bool
-    rounds: Array | None
-
-
-def apply_on_device(
-    graph: GraphCache, prepared: PreparedOperator, x: Tensor, wanted: Pass, executor: Executor
-) -> tuple[Tensor, Stats] | None:
-    """Return the estimate, or `None` where the CPU must do the work or say what is wrong with x."""
-
-    def job(method: Estimator | Solver) -> tuple[Tensor, Stats] | None:
-        if isinstance(method, Estimator) and method.route.device != HOST:
-            return _estimate(graph, method, x, wanted, executor)
-        return None
-
-    try:
-        return prepared.run(job, executor, wanted.transposed)
-    except torch.cuda.OutOfMemoryError:
-        # The result needs room too. The next call tries again.
-        graph.forget("device estimator")
-        graph.forget("device graph")
-    warn(
-        f"{x.device} has no room to smooth 'x', so that is done on the CPU instead. "
-        "Free some of its memory, or move 'x' to the CPU yourself.",
-        RuntimeWarning,
-    )
-    return None
-
-
-def _estimate(
-    graph: GraphCache, estimator: Estimator, x: Tensor, wanted: Pass, executor: Executor
-) -> tuple[Tensor, Stats] | None:
-    matrix = (x if x.dtype == torch.float64 else x.float()).detach().reshape(len(x), -1)
-    # Reading this back finds NaN, and decides the precision.
-    peak = float(matrix.abs().amax())
-    if not wanted.is_derivative and not peak < MAX_MAGNITUDE:
-        return None
-    # The result may not be a view, which autograd would forbid the caller to change in place.
-    out = matrix.new_empty(x.shape)
-    if not math.isfinite(peak):
-        return out.fill_(math.nan).to(x.dtype), Stats(estimator.route, 0, 0)
-    # An estimator and its transpose have the same forests, and so share one copy.
-    copy = graph.get(
-        ("device estimator", estimator.forests), lambda: DeviceEstimator(estimator, x.device)
-    )
-    columns = DeviceColumns(matrix, out.view_as(matrix), peak, wanted.rounds)
-    stats = copy.apply(graph, estimator, columns, wanted.seed, executor)
-    log_stats(stats)
-    return out.to(x.dtype), stats

@@ -264,7 +264,7 @@ def _check_widths(values: Mapping[str, Tensor], name: str) -> None:
         )
 
 
-class Features(NamedTuple):
+class StackedFeatures(NamedTuple):
     """A row for each node, zero where its type has none. `given` is None if all types have."""
 
     x: Tensor
@@ -377,7 +377,7 @@ class HeteroGraph:
             ]
         )
 
-    def features(self, values: Mapping[str, Any], name: str) -> Features:
+    def features(self, values: Mapping[str, Any], name: str) -> StackedFeatures:
         """Stack features, and note their dtypes for `split`."""
         checked = {}
         for kind, value in values.items():
@@ -387,7 +387,7 @@ class HeteroGraph:
         x = self.stack(checked, name)
         flags = [torch.full((n,), kind in values, device="cpu") for kind, n in self.sizes.items()]
         given = torch.cat(flags)
-        return Features(x, None if given.all() else given)
+        return StackedFeatures(x, None if given.all() else given)
 
     def split(self, rows: Tensor) -> dict[str, Tensor]:
         """Return a copy of each type's rows, which can be changed or stored without the others."""
@@ -425,7 +425,7 @@ def _count_nodes(
 
 
 def smooth_features(
-    features: Features,
+    features: StackedFeatures,
     edge_index: GraphLike,
     edge_weight: Any,
     smoothing: Smoothing,

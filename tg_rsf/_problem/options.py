@@ -3,7 +3,7 @@
 The `local` options are for labels, whose tiny scores far from any label still decide a class.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,6 @@ class SolverOptions:
     fallback_tol: float = 0.0
     max_iter: int | None = None
     local: bool = False
-    # A caller that fills in vanished scores itself turns their warning off. The work is the same.
-    reports_faded: bool = field(default=True, compare=False)
 
 
 @dataclass(frozen=True)

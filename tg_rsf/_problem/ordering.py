@@ -1,4 +1,8 @@
-"""Choose an order of the nodes in which a sparse product finds its rows in the cache."""
+"""Choose an order of the nodes in which a sparse product finds its rows in the cache.
+
+Breadth-first search gives one candidate, and the components too. Label propagation, which finds
+communities in a few passes over the edges, gives another. A sample of the edges judges them.
+"""
 
 import numpy as np
 
@@ -9,9 +13,10 @@ from . import csr
 
 # The user's order makes x cheap to read, so another must bring this much more of the edges near.
 LEAST_GAIN_IN_LOCALITY = 0.1
-# This many rows stay in the cache together, so sorting them by length costs no locality. Rows
-# count as equally long from the second number on, where one mispredicted end no longer matters.
-WINDOW_ROWS, LONG_ROW = 2048, 64
+# This many rows stay in the cache together, so sorting them by length costs no locality.
+WINDOW_ROWS = 2048
+# Rows count as equally long from this length on, where one mispredicted end hardly matters.
+LONG_ROW = 64
 # A sample of this many entries gives an order's locality to within about 2%.
 ENTRIES_SAMPLED = 1024
 # With fewer nodes a panel fits the outer cache in any order, and communities gain too little.
@@ -23,6 +28,15 @@ LARGEST_COMMUNITY = 1 << 16
 # The search ends once a pass puts less than this share more of the edges inside a community. On a
 # graph without communities, that is the first pass.
 LEAST_GAIN_OF_A_PASS = 0.12
+# Labels are counted by their low bits, in a table that fits the first cache. The rare clash only
+# makes one node's choice worse.
+VOTE_SLOTS = 4096
+# So many neighbours are enough to tell a node's community, and a hub then costs no more.
+_MOST_VOTERS = u64(32)
+# The kernels fetch memory this many entries, or rows, before they read it.
+_ENTRIES_AHEAD = u64(64)
+_AHEAD = 8
+UNSEEN = 0xFFFFFFFF
 
 
 def fast_order(links: Csr, matrix: Csr, breadth_first: Array) -> tuple[Array, float]:
@@ -87,16 +101,6 @@ def _sort_windows(matrix: Csr, order: Array) -> Array:
     return np.concatenate([order[w].take(lengths[w].argsort(kind="stable")) for w in windows])
 
 
-# Label propagation, which finds communities in a few passes over the edges.
-
-# Labels are counted by their low bits, in a table that fits the first cache. The rare clash only
-# makes one node's choice worse.
-VOTE_SLOTS = 4096
-# So many neighbours are enough to tell a node's community, and a hub then costs no more.
-_MOST_VOTERS = u64(32)
-_ENTRIES_AHEAD = u64(64)
-
-
 @kernel
 def propagate_labels(
     indptr: Array, indices: Array, label: Array, size: Array, votes: Array, limit: int
@@ -124,12 +128,6 @@ def propagate_labels(
             size[label[i]] -= 1
             size[u32(best)] += 1
             label[i] = u32(best)
-
-
-# Breadth-first searches, and the renumbering of a matrix.
-
-UNSEEN = 0xFFFFFFFF
-_AHEAD = 8
 
 
 @kernel

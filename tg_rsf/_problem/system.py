@@ -1,4 +1,8 @@
-"""The linear system behind each kind of smoothing, and behind interpolation."""
+"""The linear system behind each kind of smoothing, and behind interpolation.
+
+All are Q + L between two diagonal scales, so the methods need not know whether the user gave `q` or
+`alpha`. In an interpolation, each column may have known nodes of its own.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -11,69 +15,14 @@ from .._runtime.jit import allocating_kernel
 from . import csr
 from .topology import Topology
 
-# The known nodes of an interpolation.
-
-
-class Boundary(NamedTuple):
-    """A column for each mask: one for all columns of x, or as many as a panel has lanes.
-
-    An entry is known, free, or stranded: no path leads to it from a known one. Stranded entries
-    have nothing to tell, so `diagonal` leaves their edges out. It is 1 where an entry is not free.
-    `state` has the same three cases as the kernels read them, with a row for each mask.
-    """
-
-    known: Array
-    free: Array
-    stranded: Array
-    diagonal: Array
-    state: Array
-
-
-def find_boundary(topology: Topology, q: Array, known: Array) -> Boundary:
-    state = known.T.astype(np.uint8, order="C")
-    free_reached(topology.transposed, state)
-    by_node = np.ascontiguousarray(state.T)
-    free, stranded = by_node == FREE, by_node == STRANDED
-    degree = topology.degree[:, None]
-    if topology.directed and stranded.any():
-        degree = csr.to_scipy(topology.matrix) @ ~stranded
-    return Boundary(known, free, stranded, np.where(free, q[:, None] + degree, 1.0), state)
-
-
-# Interpolation, where each column may have known nodes of its own.
-#
-# `state[c, i]` says what node i is in column c of the mask.
-
-STRANDED, KNOWN, FREE = 0, 1, 2
-
-
-@allocating_kernel
-def free_reached(outflow: Csr, state: Array) -> None:
-    """Turn the stranded nodes that a path from a known one leads to into free ones."""
-    indptr, indices, _ = outflow
-    queue = np.empty(state.shape[1] + 1, np.uint32)
-    for column in state:
-        head, tail = u64(0), u64(0)
-        for i in range(column.size):
-            queue[tail] = i
-            tail += u64(column[i] == KNOWN)
-        while head < tail:
-            node = u64(queue[head])
-            head += u64(1)
-            for e in range(u64(indptr[node]), u64(indptr[node + u64(1)])):
-                other = indices[e]
-                is_new = u64(column[other] == STRANDED)
-                column[other] += is_new * u64(FREE)
-                queue[tail] = other
-                tail += is_new
-
-
 # A probability of 1 has infinite odds. These are the same to double precision.
 _LARGEST_ODDS = 2.0**53
 # The inverses and squares of smaller degrees could leave the range of floating point.
 FAINT_DEGREE = 1e-30
 # Degrees are lifted no further than this power of two, about 1e50.
 _HIGHEST_POWER = 166
+# What a node is in one column of an interpolation's mask.
+STRANDED, KNOWN, FREE = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -95,6 +44,21 @@ class Teleport:
 
 Strength = float | Array | Teleport
 """How much to smooth: one q, a q for each of the user's nodes, or a teleport probability."""
+
+
+class Boundary(NamedTuple):
+    """A column for each mask: one for all columns of x, or as many as a panel has lanes.
+
+    An entry is known, free, or stranded: no path leads to it from a known one. Stranded entries
+    have nothing to tell, so `diagonal` leaves their edges out. It is 1 where an entry is not free.
+    `state` has the same three cases as the kernels read them, with a row for each mask.
+    """
+
+    known: Array
+    free: Array
+    stranded: Array
+    diagonal: Array
+    state: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +139,9 @@ def build_system(topology: Topology, strength: Strength) -> System:
     detached = (degree == 0).nonzero()[0]
     degree[detached] = 1.0
     q, scale = strength.odds * degree, degree**strength.exponent
-    into, detached = q / scale, detached if strength.probability < 1 else np.arange(size)
+    into = q / scale
+    if strength.probability == 1:
+        detached = np.arange(size)
     into[detached] = scale[detached] = 0.0
     rest = {"detached": topology.order[detached], "teleport": strength.probability}
     return _system(topology, q, into, scale, **rest)
@@ -187,3 +153,35 @@ def system_with_known(topology: Topology, known: Array, teleport: float) -> Syst
     q = np.where(topology.degree > 0, odds * (topology.degree + topology.loops), 1.0)
     boundary = find_boundary(topology, q, known[topology.order])
     return _system(topology, q, ones, ones, teleport=teleport, boundary=boundary)
+
+
+def find_boundary(topology: Topology, q: Array, known: Array) -> Boundary:
+    state = known.T.astype(np.uint8, order="C")
+    free_reached(topology.transposed, state)
+    by_node = np.ascontiguousarray(state.T)
+    free, stranded = by_node == FREE, by_node == STRANDED
+    degree = topology.degree[:, None]
+    if topology.directed and stranded.any():
+        degree = csr.to_scipy(topology.matrix) @ ~stranded
+    return Boundary(known, free, stranded, np.where(free, q[:, None] + degree, 1.0), state)
+
+
+@allocating_kernel
+def free_reached(outflow: Csr, state: Array) -> None:
+    """Turn the stranded nodes that a path from a known one leads to into free ones."""
+    indptr, indices, _ = outflow
+    queue = np.empty(state.shape[1] + 1, np.uint32)
+    for column in state:
+        head, tail = u64(0), u64(0)
+        for i in range(column.size):
+            queue[tail] = i
+            tail += u64(column[i] == KNOWN)
+        while head < tail:
+            node = u64(queue[head])
+            head += u64(1)
+            for e in range(u64(indptr[node]), u64(indptr[node + u64(1)])):
+                other = indices[e]
+                is_new = u64(column[other] == STRANDED)
+                column[other] += is_new * u64(FREE)
+                queue[tail] = other
+                tail += is_new

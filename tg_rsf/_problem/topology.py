@@ -1,4 +1,8 @@
-"""A graph in the form that the kernels read: sparse rows, renumbered for the caches."""
+"""A graph in the form that the kernels read: sparse rows, renumbered for the caches.
+
+A `Topology` depends on no strength and never changes, so all calls on a graph share it, and a
+`GraphCache` keeps what they derive from it. Reachability and edge dropout need nothing more.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,6 +18,8 @@ from .._runtime.lazy import lazy
 from . import csr
 from .elimination import Elimination, eliminate
 from .ordering import breadth_first, fast_order, renumber, spread_breadth_first
+
+T = TypeVar("T")
 
 # A graph keeps this many things of each kind, such as set-ups, which may each be as large as it.
 CACHED_OF_EACH_KIND = 3
@@ -175,9 +181,6 @@ def from_rows(
     return Topology(matrix, order, loops, degree, component, num_components, directed, locality)
 
 
-# Alias tables, which draw a weighted neighbour in constant time.
-
-
 @allocating_kernel
 def build_alias_tables(matrix: Csr, degree: Array, keep: Array, alias: Array) -> None:
     """Vose's method: slot s of a row stands with probability `keep`, or else yields to `alias`."""
@@ -212,12 +215,6 @@ def build_alias_tables(matrix: Csr, degree: Array, keep: Array, alias: Array) ->
                 low -= 1
 
 
-# All that is derived from one graph, kept for as long as the graph is.
-
-
-T = TypeVar("T")
-
-
 class GraphCache:
     """A topology, and the last few things of each kind that were built from it.
 
@@ -244,11 +241,11 @@ class GraphCache:
         self._entries.pop(kind, None)
 
 
-# Which nodes a set of nodes influences. All arrays are in the user's order.
-
-
 def nearest_source(topology: Topology, is_source: Array) -> tuple[Array, int]:
-    """The source fewest edges upstream of each node, or -1; and the most edges that this takes."""
+    """Return the source fewest edges upstream of each node, or -1, and the most edges it takes.
+
+    The flags and the result are in the user's order.
+    """
     sources = np.flatnonzero(is_source[topology.order])
     indptr, indices, _ = topology.transposed
     found, queue = np.full(topology.num_nodes, -1), np.empty(topology.num_nodes, np.uint32)
@@ -258,7 +255,7 @@ def nearest_source(topology: Topology, is_source: Array) -> tuple[Array, int]:
 
 
 def reached(topology: Topology, is_source: Array) -> Array:
-    """Whether a path leads to each node from a source."""
+    """Return whether a path leads to each node from a source, in the user's order."""
     if topology.directed:
         return nearest_source(topology, is_source)[0] >= 0
     has_source = np.zeros(topology.num_components, bool)
@@ -266,13 +263,13 @@ def reached(topology: Topology, is_source: Array) -> Array:
     return topology.to_user_order(has_source[topology.component])
 
 
-# Edge dropout that depends on the seed and the nodes, not on the order of the edge list.
-
-
 def dropout_factors(
     source: Array, target: Array, directed: bool, p: float, key: np.uint64
 ) -> Array:
-    """Return the factor of each edge's weight: 0 or 1 / (1 - p), and 1 for a loop."""
+    """Return the factor of each edge's weight: 0 or 1 / (1 - p), and 1 for a loop.
+
+    It depends on the key and the edge's ends, and not on the order of the edge list.
+    """
     # Both directions of an undirected edge must draw the same number.
     first = source if directed else np.minimum(source, target)
     second = target if directed else np.maximum(source, target)

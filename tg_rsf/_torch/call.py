@@ -1,4 +1,9 @@
-"""One propagation, from tensors to arrays and back. The values of all tensors are checked here."""
+"""One propagation, from tensors to arrays and back.
+
+Above this file only shapes and options are checked, so that a compiler can trace it. Here the
+tensors' values are read and checked, the graph is built or found, and the work goes to the host or
+to a device.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""From tensors to the arrays that the methods read, and back."""
+"""From tensors to the arrays that the methods read, and back.
+
+The methods work in float32 or float64. A result goes back to the dtype and device of the features,
+and is refused if that dtype cannot hold it.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,6 +17,8 @@ from .._checks.tensors import check_finite, refuse_torchscript, to_array
 from .._linalg.backend import largest_magnitude
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def as_matrix(x: Tensor) -> Array:
@@ -98,12 +104,8 @@ def weight_dtype(*inputs: Any) -> torch.dtype:
     return torch.float64 if is_double else torch.get_default_dtype()
 
 
-# TorchScript cannot call the kernels, so it gets an error that names its successor.
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
 def not_scriptable(function: F) -> F:
-    """`torch.jit.script` calls this hook first, also where it meets the function in a model."""
+    """Give TorchScript, which cannot call the kernels, an error that names its successor."""
+    # `torch.jit.script` calls this hook first, also where it meets the function in a model.
     vars(function)["__prepare_scriptable__"] = refuse_torchscript
     return function

@@ -1,4 +1,8 @@
-"""The options that every entry point shares, checked."""
+"""The options that every entry point shares, checked.
+
+`Smoothing` says which linear map a call applies, and `Options` how it is to be computed. Layers and
+transforms keep theirs as plain attributes, by `SamplingOptions`, because users store them.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -26,7 +30,10 @@ from .._problem.system import Strength, Teleport
 from .convert import seed_tensor
 from .slot import GraphSlot
 
-# Which linear map a call applies.
+F = TypeVar("F", bound=Callable[..., None])
+
+# These options change a result, so a `repr` shows them.
+_SHOWN = ("num_forests", "steps", "estimator", "tol", "directed", "seed")
 
 
 @dataclass(frozen=True)
@@ -135,14 +142,6 @@ def check_options(
     directed = check_directed(directed)
     check_estimator(sampling, directed)
     return Options(sampling, solver, directed, check_flag(progress, "progress"), check_seed(seed))
-
-
-# The sampling options of layers and transforms.
-
-
-F = TypeVar("F", bound=Callable[..., None])
-
-_SHOWN = ("num_forests", "steps", "estimator", "tol", "directed", "seed")
 
 
 def describe(value: Any) -> str:

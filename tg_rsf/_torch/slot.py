@@ -1,4 +1,9 @@
-"""Build a graph from its tensors, and keep it for as long as they stay the same."""
+"""Build a graph from its tensors, and keep it for as long as their values stay the same.
+
+torch's version counter cannot tell that: it misses edits through `.data` or NumPy, and the steps of
+fused optimisers. So a tensor on the CPU is hashed at each call. One on a device is compared with a
+copy that stays there, which spares the transfer of its values.
+"""
 
 import secrets
 import weakref
@@ -14,12 +19,6 @@ from .._checks.edges import Edges, check_edge_count, check_edge_values, check_sy
 from .._checks.tensors import to_array
 from .._problem.topology import GraphCache, Topology, from_edges
 from .._runtime.executor import Executor, run_job
-
-# Keep what was built from some tensors for as long as their values stay the same.
-#
-# torch's version counter cannot tell: it misses edits through `.data` or NumPy, and the steps of
-# fused optimisers. So a tensor on the CPU is hashed at each call. One on a device is compared with a
-# copy that stays there, which spares the transfer of its values.
 
 T = TypeVar("T")
 

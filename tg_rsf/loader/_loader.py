@@ -1,8 +1,13 @@
-"""A loader whose batches hold sampled rows of the smoothing matrix."""
+"""A loader whose batches hold sampled rows of the smoothing matrix.
 
+A pickled loader holds its arguments, and none of the internal objects that it builds from them.
+"""
+
+import sys
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,11 +23,11 @@ from .._checks.options import check_seed
 from .._graph import Graph, snapshot
 from .._jobs.rows import RowSampler, check_num_samples, draw_rows, row_sampler
 from .._jobs.smoothing import smooth
-from .._runtime.arrays import Array
+from .._problem.system import Teleport
+from .._runtime.arrays import Array, Csr, Segments
 from .._runtime.docstrings import shares_arguments
 from .._torch.options import choose_smoothing
 from ..transforms._transform import DEFAULT_WEIGHT, View, check_name
-from ._legacy import arguments_of
 
 _REPLACED = ("edge_index", "edge_weight", "edge_attr", "adj_t", "num_nodes")
 
@@ -220,8 +225,37 @@ class RSFLoader(DataLoader):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._arguments = state.get("_arguments") or arguments_of(state["collate_fn"])
+        self._arguments = state.get("_arguments") or _arguments_of(state["collate_fn"])
         self.collate_fn = self._collater(**self._arguments)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(num_samples={self.num_samples})"
+
+
+# Loaders that version 0.2 pickled hold internal objects, which these old names still find.
+for _module, _name, _class in [
+    ("tg_rsf._backends.numba.backend", "Segments", Segments),
+    ("tg_rsf._backends.numba.kernels.arrays", "Csr", Csr),
+    ("tg_rsf._methods.rows", "RowSampler", SimpleNamespace),
+]:
+    setattr(sys.modules.setdefault(_module, ModuleType(_module)), _name, _class)
+
+
+def _arguments_of(collater: Any) -> dict[str, Any]:
+    """Recover a loader's arguments from the linear system that its collater was pickled with."""
+    system = collater.sampler._system
+    topology = system.topology
+    q = topology.to_user_order(system.q)
+    alpha = None
+    loops = True
+    if system.teleport:
+        q = None
+        alpha = system.teleport
+        looped = Teleport(alpha, 0.5, True)
+        q_with_loops = looped.odds * looped.degree(topology.degree, topology.loops)
+        loops = not system.detached.size and np.array_equal(system.q, q_with_loops)
+    *ends, weight = topology.edge_list()
+    graph = Graph(np.stack(ends), weight, topology.num_nodes, topology.directed)
+    graph._device = collater.device
+    given = {"input_nodes": collater.input_nodes, "transform": collater.transform}
+    return {"graph": graph, "q": q, "alpha": alpha, "add_self_loops": loops, **given}

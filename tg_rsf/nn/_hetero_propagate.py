@@ -1,4 +1,8 @@
-"""Smoothing across several types of node and edge."""
+"""The layer that smooths across several types of node and edge.
+
+It joins the relations into one graph at each call, so that gradients reach their weights. The edge
+masks of PyG's `Explainer`, one for each relation, reach it through `RelationMasks`.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -6,8 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
+from torch.nn import Module, ModuleDict, Parameter
 from torch_geometric import EdgeIndex
+from torch_geometric.nn import MessagePassing
 
 from .._checks.edges import check_num_nodes
 from .._checks.options import check_flag, check_probability
@@ -27,7 +32,6 @@ from .._runtime.docstrings import shares_arguments
 from .._torch.options import Smoothing, choose_smoothing, without_iterations
 from .._torch.slot import LastBuilt
 from ._layer import Layer
-from ._relation_masks import RelationMasks
 
 
 @shares_arguments(smooth)
@@ -261,3 +265,47 @@ def _check_dictionaries(x: Any, edges: Any, weights: Any, counts: Any) -> None:
             f"'edge_weight_dict' has weights for {unknown[0]!r}, which 'edge_index_dict' lacks. "
             f"Use the same keys: {list(edges)}."
         )
+
+
+class _MaskHolder(MessagePassing):
+    """A class of its own, since PyG rewrites `propagate` on any class that it makes a layer of."""
+
+
+class RelationMasks(ModuleDict):
+    """`Explainer` sets a relation's mask on the `MessagePassing` that a `ModuleDict` has for it.
+
+    The relations are not known before the first call, so this one has an entry for any relation.
+    """
+
+    def __contains__(self, key: Any) -> bool:
+        return isinstance(key, tuple) or super().__contains__(key)
+
+    def __getitem__(self, key: Any) -> Module:
+        if not super().__contains__(name := _module_name(key)):
+            self[name] = _MaskHolder()
+        return super().__getitem__(name)
+
+    def masks(self, num_edges: Mapping[Relation, int]) -> dict[Relation, Tensor]:
+        """Return each relation's mask, which is all ones if `Explainer` has set none."""
+        masks = {}
+        for relation, count in num_edges.items():
+            holder: Any = self[relation]
+            if (mask := holder._edge_mask) is None:
+                masks[relation] = torch.ones(count, device="cpu")
+            elif mask.shape != (count,):
+                raise ValueError(
+                    f"The edges of {relation} are not those that Explainer made its mask for. "
+                    "Pass the model's 'edge_index_dict' on to this layer."
+                )
+            else:
+                masks[relation] = mask.sigmoid() if holder._apply_sigmoid else mask
+        return masks
+
+    @property
+    def is_set(self) -> bool:
+        return any(holder.explain for holder in self.children())
+
+
+def _module_name(relation: Relation) -> str:
+    """Return a name for a submodule, which may not hold a dot."""
+    return repr(relation).encode().hex()

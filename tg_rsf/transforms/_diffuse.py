@@ -7,9 +7,8 @@ from .._checks.options import check_flag
 from .._graph import snapshot
 from .._jobs.diffusion import check_hops_or_time, diffuse
 from .._runtime.docstrings import shares_arguments
-from ._hetero_view import open_view
 from ._propagate import RSFPropagate
-from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name, numbered_names
+from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name, numbered_names, open_view
 
 
 @shares_arguments(RSFPropagate)

@@ -15,9 +15,16 @@ from .._runtime.docstrings import shares_arguments
 from .._torch.convert import narrowed
 from .._torch.ops import as_entry_mask
 from .._torch.options import Smoothing, without_iterations
-from ._hetero_view import HeteroView, open_view
 from ._propagate import RSFPropagate
-from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, View, check_name
+from ._transform import (
+    DEFAULT_WEIGHT,
+    EdgeTypes,
+    HeteroView,
+    Transform,
+    View,
+    check_name,
+    open_view,
+)
 
 # Known values are finite, so NaN marks the entries that none of them reaches.
 _HARMONIC = Smoothing(0.0, fill_value=math.nan)

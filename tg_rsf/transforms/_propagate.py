@@ -12,8 +12,7 @@ from .._jobs.smoothing import smooth
 from .._runtime.docstrings import shares_arguments
 from .._torch.options import Smoothing, choose_smoothing, without_iterations
 from .._torch.slot import GraphSlot
-from ._hetero_view import open_view
-from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name, numbered_names
+from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name, numbered_names, open_view
 
 
 @shares_arguments(smooth)

@@ -1,19 +1,31 @@
-"""What the transforms share: finding the graph in a data object, and writing results to it."""
+"""What the transforms share: finding the graph in a data object, and writing results to it.
 
-from collections.abc import Iterable, Mapping, Sequence
+A `View` is one graph of a `Data` or a `HeteroData`. A `HeteroView` reads and writes in the same
+way, with several relations joined into one graph. `open_view` chooses by `edge_type`.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import BaseTransform
 
 from .._checks.tensors import as_features
 from .._graph import Graph
-from .._jobs.hetero import Features, check_edge_type
-from .._jobs.labels import known_entries, seed_scores
+from .._jobs.hetero import HeteroGraph, StackedFeatures, check_edge_type, choose_relations, naming
+from .._jobs.labels import (
+    as_labels,
+    check_same_categories,
+    count_categories,
+    known_entries,
+    seed_scores,
+)
 from .._torch.ops import as_entry_mask
 from .._torch.options import Options, SamplingOptions
 
@@ -28,10 +40,48 @@ def check_name(value: Any, name: str, optional: bool = False) -> Any:
     return value
 
 
+class Transform(SamplingOptions, BaseTransform):
+    """A transform on the edges that `edge_type` picks. `_view` takes one type of them."""
+
+    def __init__(self, edge_weight: str | None, edge_type: EdgeTypes | None) -> None:
+        self.edge_weight = check_name(edge_weight, "edge_weight", optional=True)
+        self.edge_type = check_edge_type(edge_type)
+        if isinstance(self.edge_type, dict) and any(map(torch.is_tensor, self.edge_type.values())):
+            raise ValueError(
+                "'edge_type' has a weight that requires grad, but a transform learns nothing. "
+                "Pass numbers, or use tg_rsf.nn.RSFHeteroPropagate."
+            )
+
+    def _view(self, data: Any) -> "View":
+        return View(data, self.edge_type, self.edge_weight, self.directed)
+
+    def _options_on(self, view: Any) -> Options:
+        options = self._options()
+        if view.directed is self.directed:
+            return options
+        return replace(options, directed=view.directed)
+
+    def _describe(self, **defaults: Any) -> str:
+        return super()._describe(**defaults, edge_weight=DEFAULT_WEIGHT, edge_type=None)
+
+
+@contextmanager
+def open_view(transform: Transform, data: Any, *sized_by: Any) -> "Iterator[View | HeteroView]":
+    """Yield the graph that the transform's `edge_type` picks, of one relation or of several."""
+    if isinstance(data, Data) and transform.edge_type == "all":
+        yield View(data, None, transform.edge_weight, transform.directed)
+    elif not isinstance(data, HeteroData) or _names_one_graph(data, transform.edge_type):
+        yield transform._view(data)
+    else:
+        view = HeteroView(data, transform, sized_by)
+        with view.graph.explaining_ids():
+            yield view
+
+
 class View:
     """One graph of a data object, and the attributes of its nodes.
 
-    `directed` is the user's option or, if that is `None`, what `mark_directed` left on the data.
+    `directed` is the user's option or, if that is `None`, the mark that `SparseGDC` leaves.
     """
 
     def __init__(
@@ -60,8 +110,8 @@ class View:
     def read(self, key: str, argument: str) -> Any:
         return _attribute(self._store, key, argument)
 
-    def features(self, attr: str) -> Features:
-        return Features(as_features(self.read(attr, "attr"), attr), None)
+    def features(self, attr: str) -> StackedFeatures:
+        return StackedFeatures(as_features(self.read(attr, "attr"), attr), None)
 
     def seed_scores(self, attr: str, mask: str | None, num_classes: int | None) -> Tensor:
         chosen = None if mask is None else self.read(mask, "mask")
@@ -112,15 +162,6 @@ def _is_flat(value: Any) -> bool:
     else:
         is_float = isinstance(value, np.ndarray) and value.dtype.kind == "f"
     return is_float and value.ndim == 1 and len(value) > 0
-
-
-def mark_directed(data: Data) -> None:
-    """Note on the data that later transforms and loaders must follow its edges as they are."""
-    if isinstance(data, Batch) and "ptr" in data:
-        flags = torch.ones(data.num_graphs, dtype=torch.bool, device=data.ptr.device)
-        write_attribute(data, data.stores[0], "directed", flags, torch.arange(len(flags) + 1))
-    else:
-        data.directed = True
 
 
 def _is_marked(store: Any) -> bool:
@@ -190,26 +231,118 @@ def choose_edge_type(data: HeteroData, wanted: EdgeType | None) -> tuple[str, st
     return matches[0]
 
 
-class Transform(SamplingOptions, BaseTransform):
-    """A transform on the edges that `edge_type` picks. `_view` takes one type of them."""
+class HeteroView:
+    """It reads and writes as a `View` does, with the rows of all its node types stacked.
 
-    def __init__(self, edge_weight: str | None, edge_type: EdgeTypes | None) -> None:
-        self.edge_weight = check_name(edge_weight, "edge_weight", optional=True)
-        self.edge_type = check_edge_type(edge_type)
-        if isinstance(self.edge_type, dict) and any(map(torch.is_tensor, self.edge_type.values())):
+    A type that does not state its size has at least as many nodes as its `sized_by` have rows.
+    """
+
+    def __init__(self, data: HeteroData, transform: Transform, sized_by: tuple[Any, ...]) -> None:
+        self._data = data
+        self.directed = transform.directed
+        name = transform.edge_weight
+        stores = {kind: store for kind, store in data.edge_items() if has_edges(store)}
+        groups = choose_relations(transform.edge_type, list(stores), transform.directed)
+        used = {kind: stores[kind] for group in groups for kind in group}
+        if name not in (None, DEFAULT_WEIGHT) and not any(name in s for s in used.values()):
             raise ValueError(
-                "'edge_type' has a weight that requires grad, but a transform learns nothing. "
-                "Pass numbers, or use tg_rsf.nn.RSFHeteroPropagate."
+                f"'edge_weight' names the attribute '{name}', which all of {list(used)} lack. "
+                f"Name one of {sorted({key for store in used.values() for key in store})}."
             )
+        nodes = dict(data.node_items())
+        self.graph = HeteroGraph(
+            groups,
+            {kind: read_edges(store, name) for kind, store in used.items()},
+            {kind: s.num_nodes if s.can_infer_num_nodes else None for kind, s in nodes.items()},
+            transform.directed,
+            {kind: _most_rows(store, sized_by) for kind, store in nodes.items()},
+        )
+        self.edge_index, self.edge_weight = self.graph.edge_index, self.graph.edge_weight
+        self._nodes = {kind: nodes[kind] for kind in self.graph.sizes if kind in nodes}
 
-    def _view(self, data: Any) -> View:
-        return View(data, self.edge_type, self.edge_weight, self.directed)
+    def _collect(self, key: str, argument: str) -> dict[str, Any]:
+        """The attribute of each node type that has it."""
+        found = {kind: store[key] for kind, store in self._nodes.items() if key in store}
+        if not found:
+            raise ValueError(
+                f"'{argument}' names the attribute '{key}', which all of {list(self.graph.sizes)} "
+                f"lack. Name one of {sorted({k for store in self._nodes.values() for k in store})}."
+            )
+        return found
 
-    def _options_on(self, view: Any) -> Options:
-        options = self._options()
-        if view.directed is self.directed:
-            return options
-        return replace(options, directed=view.directed)
+    def features(self, attr: str) -> StackedFeatures:
+        return self.graph.features(self._collect(attr, "attr"), attr)
 
-    def _describe(self, **defaults: Any) -> str:
-        return super()._describe(**defaults, edge_weight=DEFAULT_WEIGHT, edge_type=None)
+    def seed_scores(self, attr: str, mask: str | None, num_classes: int | None) -> Tensor:
+        """A type's labels are used only if it has the mask too, so that none leak."""
+        labels = self._collect(attr, "attr")
+        masks = dict.fromkeys(labels) if mask is None else self._collect(mask, "mask")
+        used = {kind: y for kind, y in labels.items() if kind in masks}
+        scores, rows = {}, {}
+        check_same_categories(used, attr)
+        for kind in used:
+            with naming(f"the node type '{kind}'"):
+                count = num_classes or count_categories(labels[kind])
+                y = as_labels(labels[kind], num_classes=count)
+                size = self.graph.sizes[kind]
+                scores[kind] = seed_scores(y, self.edge_index, masks[kind], size, count)
+            if y.dim() == 2:
+                rows[kind] = y
+        if not scores:
+            raise ValueError(
+                f"'attr' names labels on {list(labels)}, but 'mask' names a mask on {list(masks)}. "
+                "Give the labelled type a mask, or pass mask=None to use all known labels."
+            )
+        # One type's classes may stop short of another's, but rows of scores must match.
+        width = max(part.size(1) for part in scores.values())
+        for kind in scores.keys() - rows.keys():
+            scores[kind] = pad(scores[kind], (0, width - scores[kind].size(1)))
+        return self.graph.stack(scores, attr)
+
+    def known_entries(self, attr: str, mask: str | None, seeds: Tensor) -> Tensor:
+        labels = self._collect(attr, "attr")
+        sizes = self.graph.sizes
+        masks = dict.fromkeys(labels) if mask is None else self._collect(mask, "mask")
+        known = {k: known_entries(y, masks[k], sizes[k]) for k, y in labels.items() if k in masks}
+        width = max(part.size(1) for part in known.values())
+        return self.graph.stack({k: part.expand(-1, width) for k, part in known.items()}, attr)
+
+    def entry_mask(self, key: str, x: Tensor, argument: str) -> Tensor:
+        """False for a type that lacks the attribute."""
+        masks = {}
+        rows = x.split(list(self.graph.sizes.values()))
+        parts = dict(zip(self.graph.sizes, rows, strict=True))
+        for kind, mask in self._collect(key, argument).items():
+            with naming(f"the node type '{kind}'"):
+                masks[kind] = as_entry_mask(mask, parts[kind], argument).expand_as(parts[kind])
+        return self.graph.stack(masks, argument)
+
+    def graph_of_nodes(self) -> Tensor | None:
+        parts = [self._nodes.get(kind, {}).get("batch") for kind in self.graph.sizes]
+        if not isinstance(self._data, Batch) or any(part is None for part in parts):
+            return None
+        return torch.cat(parts)
+
+    def has(self, key: str) -> bool:
+        return any(key in store for store in self._nodes.values())
+
+    def write(self, key: str, value: Tensor) -> None:
+        for kind, part in self.graph.split(value).items():
+            store = self._data[kind]
+            write_attribute(self._data, store, key, part, store.get("ptr"))
+
+
+def _most_rows(store: Any, keys: tuple[Any, ...]) -> int:
+    values = (store.get(key) for key in keys if isinstance(key, str))
+    shapes = [getattr(v, "shape", (len(v),) if isinstance(v, list) else ()) for v in values]
+    return max((shape[0] for shape in shapes if shape), default=0)
+
+
+def _names_one_graph(data: HeteroData, edge_type: Any) -> bool:
+    """Whether the option is in a form that picks one relation within one type of node."""
+    within = [kind for kind in data.edge_types if kind[0] == kind[2]]
+    if edge_type == "all":
+        return any(kind[1] == "all" for kind in within)
+    if isinstance(edge_type, list):
+        return tuple(edge_type) in within
+    return not isinstance(edge_type, dict)
