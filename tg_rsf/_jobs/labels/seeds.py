@@ -164,7 +164,7 @@ def _refuse_amounts(classes: Array, name: str) -> None:
             f"'{name}' goes up to {classes.max():,.0f} with only {len(np.unique(classes)):,} "
             "different values, so it seems to hold amounts or ids, not classes. Number classes "
             "from 0, with -1 for unknown ones, or set 'num_classes' if there are that many. For "
-            "amounts, use tg_rsf.interpolate."
+            "amounts, use tg_rsf.regress."
         )
 
 
@@ -356,7 +356,7 @@ def check_several_classes(y: Any, seeds: Tensor) -> None:
         raise ValueError(
             "'y' is one column with fractions, which are read as the scores of a single class, so "
             "every node would get that class. Pass a column for each class. For amounts, use "
-            "tg_rsf.interpolate."
+            "tg_rsf.regress."
         )
     raise ValueError(
         f"'y' has labels of the class {labelled[0]} only, so every node would get that class. -1 "
