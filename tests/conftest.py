@@ -20,7 +20,7 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
-    suppress_health_check=[HealthCheck.too_slow],
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
 
@@ -77,10 +77,10 @@ def threads():
 @pytest.fixture
 def always_reduced(monkeypatch):
     """Eliminate nodes even in graphs small enough for a dense solve."""
-    monkeypatch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0)
+    monkeypatch.setattr("tg_rsf._solve.route.LEAST_SIZE_TO_REDUCE", 0)
 
 
 @pytest.fixture
-def never_in_one_kernel(monkeypatch):
-    """Let tiny graphs stand in for large ones, which are worked on in blocks of columns."""
-    monkeypatch.setattr("tg_rsf._solve.route.LARGEST_IN_ONE_KERNEL", 0)
+def never_dense(monkeypatch):
+    """Let tiny graphs stand in for large ones, which are not solved densely."""
+    monkeypatch.setattr("tg_rsf._solve.route.LARGEST_DENSE", 0)

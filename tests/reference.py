@@ -137,6 +137,7 @@ def assert_unbiased(samples, truth):
     An unbiased estimator with normal means fails once in 100,000 times.
     """
     samples = torch.stack(list(samples)).double()
+    assert (samples != samples[0]).any(), "no noise: ask for forests, as small graphs are solved"
     stderr = samples.std(0) / len(samples) ** 0.5
     limit = scipy.stats.t.isf(0.5e-5 / truth.numel(), len(samples) - 1)
     excess = (samples.mean(0) - truth).abs() - limit * stderr - 1e-11 * truth.abs().max()

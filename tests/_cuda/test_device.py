@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 import torch
 from devices import DEVICES, GRAPHS, counting, serving, torch_only, with_gradient
+from hard_graphs import grid_with_heavy_leaf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import dense_smooth, gaussian, path_edges, random_graph, relative_error
@@ -30,7 +31,7 @@ from tg_rsf.nn import RSFCorrectAndSmooth, RSFLabelPropagation, RSFPropagate
 EDGES, WEIGHT = random_graph(80, 200)
 X = gaussian(80, 5)
 
-pytestmark = pytest.mark.usefixtures("never_in_one_kernel")
+pytestmark = pytest.mark.usefixtures("never_dense")
 
 
 @pytest.fixture(params=["cpu", "cuda"])
@@ -102,13 +103,13 @@ def test_random_calls(size, num_edges, flags, alpha, steps, seed):
     edges = random_graph(size, num_edges, seed, directed, weighted)
     options = {"alpha": alpha, "steps": steps, "directed": directed, "seed": seed}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr("tg_rsf._solve.route.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
         assert_same(lambda x: tg_rsf.smooth(x, *edges, **options), gaussian(size, 2), DEVICES[-1])
 
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_blocks_of_columns_and_forests_too_many_to_keep(directed, device, monkeypatch):
-    monkeypatch.setattr("tg_rsf._solve.route.DEVICE_PANEL_BYTES", 0)
+    monkeypatch.setattr("tg_rsf._cuda.estimator.DEVICE_PANEL_BYTES", 0)
     monkeypatch.setattr("tg_rsf._sampling.forests.KEPT_FOREST_NODES", 0)
     function, size = smoothing("weighted", directed, num_forests=10, steps=2)
     assert_same(function, gaussian(size, 70), device)
@@ -327,6 +328,16 @@ def test_solvers_known_nodes_and_huge_graphs_keep_to_the_cpu(device, monkeypatch
     assert_left_to_numba(lambda x: tg_rsf.interpolate(x, known, EDGES, seed=0), device)
     monkeypatch.setattr("tg_rsf._solve.route.MAX_DEVICE_INDEX", 100)
     assert_left_to_numba(smoothing("weighted")[0], device)
+
+
+def test_where_the_forests_fail_the_host_solves(device):
+    edge_index, weight, x, truth = grid_with_heavy_leaf()
+    function = partial(tg_rsf.smooth, edge_index=edge_index, edge_weight=weight, directed=False)
+    with serving(device):
+        # K is symmetric under one q, so the gradient for x is the result again.
+        for found in with_gradient(function, x.to(device), x.to(device)):
+            assert found.device.type == device
+            assert relative_error(found.cpu(), truth) < 1e-3
 
 
 def test_a_full_device_falls_back_until_it_has_room(device, monkeypatch):

@@ -23,6 +23,8 @@ import tg_rsf
 from tg_rsf._linalg.setup import Setup
 from tg_rsf._sampling.forests import Sampler
 
+pytestmark = pytest.mark.usefixtures("never_dense")
+
 
 def error(found, truth):
     """Of the worst column, less its mean."""
@@ -36,7 +38,7 @@ def some_known(size, count, seed=0):
 
 @pytest.fixture
 def always_factorised(monkeypatch):
-    monkeypatch.setattr("tg_rsf._solve.plan.STEPS_WORTH_A_FACTOR", 0)
+    monkeypatch.setattr("tg_rsf._solve.route.STEPS_WORTH_A_FACTOR", 0)
     monkeypatch.setattr(Setup, "diagonal_floor", lambda *_: None)
 
 

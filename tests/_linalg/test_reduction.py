@@ -22,7 +22,7 @@ import tg_rsf
 from tg_rsf._linalg.operators import SchurComplement
 from tg_rsf._problem.system import build_system
 
-pytestmark = pytest.mark.usefixtures("always_reduced")
+pytestmark = pytest.mark.usefixtures("always_reduced", "never_dense")
 
 N = 20
 UNEQUAL = 0.1 + gaussian(N, seed=1).abs()

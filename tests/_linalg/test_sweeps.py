@@ -23,11 +23,13 @@ from tg_rsf._runtime.executor import Executor
 from tg_rsf._solve.prepared import prepare
 from tg_rsf._solve.route import HOST, choose_route
 
+pytestmark = pytest.mark.usefixtures("never_dense")
+
 
 @pytest.fixture
 def at_any_size(monkeypatch):
     for name in ("LEAST_SIZE_TO_SWEEP", "LEAST_SIZE_TO_REDUCE", "LEAST_SHARE_OF_COARSE_EDGES"):
-        monkeypatch.setattr(f"tg_rsf._solve.plan.{name}", 0)
+        monkeypatch.setattr(f"tg_rsf._solve.route.{name}", 0)
 
 
 def route_of(graph, strength, device=HOST, **options):
@@ -63,7 +65,7 @@ def cycle(size, step):
 def test_sweeps_are_unbiased(at_any_size, monkeypatch, directed):
     # Few sweeps leave a bias large enough to see, if there were one.
     monkeypatch.setattr("tg_rsf._linalg.sor.SWEEPS", StepFit(0.1, 0.0))
-    monkeypatch.setattr("tg_rsf._solve.plan.LEFT_BY_DIRECTED_SWEEPS", 100.0)
+    monkeypatch.setattr("tg_rsf._linalg.sor.LEFT_BY_DIRECTED_SWEEPS", 100.0)
     # Between two clusters the sweeps are slow, so the forests have work to do, and 3% of it shows.
     (index, weight), x = random_graph(15, 45, directed=directed), gaussian(30, 1)
     index = torch.cat([index, index + 15, torch.tensor([[0, 15], [15, 0]])], dim=1)
@@ -79,8 +81,8 @@ def test_sweeps_are_unbiased(at_any_size, monkeypatch, directed):
 @given(st.integers(0, 1000), st.booleans(), st.booleans(), st.sampled_from([0.03, 0.1, 0.3]))
 def test_the_backward_pass_is_the_exact_transpose(seed, directed, reduced, alpha):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_SWEEP", 0)
-        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr("tg_rsf._solve.route.LEAST_SIZE_TO_SWEEP", 0)
+        patch.setattr("tg_rsf._solve.route.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
         graph = tg_rsf.Graph(*random_graph(40, 160, seed, directed), 40, directed=directed)
         assert route_of(graph, appnp(alpha)).preconditioner == "sweeps"
         x, y = gaussian(40, 3, seed=seed).requires_grad_(), gaussian(40, 3, seed=seed + 1)

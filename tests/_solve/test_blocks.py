@@ -34,8 +34,8 @@ def test_the_ways_of_large_jobs_change_no_bit(
         return fresh
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tg_rsf._solve.plan.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
-        patch.setattr("tg_rsf._solve.route.LARGEST_IN_ONE_KERNEL", 0)
+        patch.setattr("tg_rsf._solve.route.LEAST_SIZE_TO_REDUCE", 0 if reduced else 10**9)
+        patch.setattr("tg_rsf._solve.route.LARGEST_DENSE", 0)
         threads(1)
         expected = tg_rsf.smooth(x, *edges, alpha=0.2, seed=0, **options)
 

@@ -12,6 +12,8 @@ from torch_geometric.utils import grid
 
 import tg_rsf
 
+pytestmark = pytest.mark.usefixtures("never_dense")
+
 
 def harmonic(x, known, edge_index):
     source, target = edge_index.numpy()

@@ -18,6 +18,8 @@ from reference import (
 import tg_rsf
 from tg_rsf._sampling.forests import Sampler
 
+pytestmark = pytest.mark.usefixtures("never_dense")
+
 N = 14
 UNEQUAL = 0.1 + gaussian(N, seed=1).abs()
 STRENGTHS = {

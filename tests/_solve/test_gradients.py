@@ -7,6 +7,8 @@ from torch.autograd import forward_ad
 
 import tg_rsf
 
+pytestmark = pytest.mark.usefixtures("never_dense")
+
 N = 10
 UNEQUAL = 0.2 + gaussian(N, seed=1).abs()
 STRENGTHS = {

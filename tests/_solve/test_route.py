@@ -11,11 +11,13 @@ import tg_rsf
 from tg_rsf._linalg.setup import ConvergenceError
 from tg_rsf._problem.options import Accuracy, EstimatorOptions, SolverOptions
 from tg_rsf._problem.system import Teleport
-from tg_rsf._runtime.arrays import DOUBLE, SINGLE, WIDEST_ROW_BYTES
+from tg_rsf._runtime.arrays import DOUBLE, SINGLE
 from tg_rsf._runtime.executor import Executor
 from tg_rsf._sampling.wilson import WalksTooLongError
 from tg_rsf._solve.prepared import prepare
 from tg_rsf._solve.route import HOST, choose_route
+
+pytestmark = pytest.mark.usefixtures("never_dense")
 
 ESTIMATE = Accuracy(EstimatorOptions())
 APPNP = Teleport(0.1, 0.5, True)
@@ -48,7 +50,6 @@ def test_a_tolerance_means_the_solver_and_a_tight_one_double_precision():
     assert (default.method, default.precision) == ("estimator", SINGLE)
     assert (loose.method, loose.precision, loose.plan) == ("solver", SINGLE, None)
     assert (tight.method, tight.precision, tight.reduced) == ("solver", DOUBLE, False)
-    assert tight.block_width * 8 == default.block_width * 4 == WIDEST_ROW_BYTES
 
 
 def test_a_badly_conditioned_system_is_factorised():

@@ -19,6 +19,8 @@ from torch_geometric.utils import coalesce
 
 import tg_rsf
 
+pytestmark = pytest.mark.usefixtures("never_dense")
+
 N = 400
 
 

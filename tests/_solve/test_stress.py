@@ -12,6 +12,8 @@ from reference import gaussian, grid_edges, path_edges, random_graph, relative_e
 import tg_rsf
 from tg_rsf._sampling import wilson
 
+pytestmark = pytest.mark.usefixtures("never_dense")
+
 
 @pytest.fixture
 def _impatient(monkeypatch):

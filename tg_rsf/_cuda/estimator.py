@@ -24,10 +24,9 @@ from .._runtime.caller import warn
 from .._runtime.executor import Executor
 from .._sampling.forests import ForestCache, ForestSet, LocalForestSet, TreeBatch
 from .._solve.estimator import Estimator, estimate_block
-from .._solve.prepared import PreparedOperator, log_stats
+from .._solve.prepared import PreparedOperator, Worker, log_stats
 from .._solve.rounds import Rounds
 from .._solve.route import DEVICE_FORESTS_PER_PRODUCT, HOST, Stats
-from .._solve.solver import Solver
 from .backend import (
     DeviceOperator,
     DeviceTrees,
@@ -39,6 +38,9 @@ from .backend import (
 
 # On the CPU the numba kernels are faster, and other devices may lack float64.
 DEVICE_TYPES = frozenset({"cuda"})
+# Wide panels launch fewer kernels. A call holds about ten panels, so they have a limit.
+DEVICE_PANEL_BYTES = 64 << 20
+DEVICE_LEAST_WIDTH = 32
 # A model may call a layer a few times before the backward pass, and has a seed for `eval()` too.
 DEVICE_KEPT_SEEDS = 4
 # Seeds before the last are kept only up to this many nodes in all, at 12 to 24 bytes each.
@@ -64,7 +66,7 @@ def apply_on_device(
 ) -> tuple[Tensor, Stats] | None:
     """Return the estimate, or `None` where the CPU must do the work or say what is wrong with x."""
 
-    def job(method: Estimator | Solver) -> tuple[Tensor, Stats] | None:
+    def job(method: Worker) -> tuple[Tensor, Stats] | None:
         if isinstance(method, Estimator) and method.route.device != HOST:
             return _estimate(graph, method, x, wanted, executor)
         return None
@@ -122,7 +124,8 @@ class _HostTrees(NamedTuple):
 
 def _as_matrices(batch: TreeBatch, by_root: bool) -> _HostTrees:
     """Turn the forests into sparse matrices that sum over each tree and spread the sums again."""
-    count, scale = len(batch.scales), np.concatenate(batch.scales)
+    count = len(batch.scales)
+    scale = np.concatenate(batch.scales)
     firsts = np.cumsum([0] + [part.size for part in batch.scales[:-1]], dtype=np.uint32)
 
     def incidence(index: Array) -> Csr:
@@ -180,7 +183,9 @@ class DeviceForestCache:
     """The last few seeds' forests for one device."""
 
     def __init__(self, host: ForestCache, num_forests: int, by_root: bool) -> None:
-        self._host, self._indices, self._by_root = host, range(num_forests), by_root
+        self._host = host
+        self._indices = range(num_forests)
+        self._by_root = by_root
         # Newest first. It is replaced and never changed, so threads need no lock.
         self._recent: list[DeviceForestSet] = []
 
@@ -230,12 +235,15 @@ class DeviceEstimator:
     ) -> Stats:
         """Set `features.out` to what `host` would give."""
         x, out, peak, given = features
-        plan, width = host.plan, host.route.block_width
+        plan = host.plan
+        column_bytes = len(x) * host.route.precision.itemsize
+        width = max(DEVICE_PANEL_BYTES // column_bytes, DEVICE_LEAST_WIDTH)
         dtype = host.route.precision_for(DOUBLE if x.dtype == torch.float64 else SINGLE, peak)
         key = host.operator.transposed, dtype
         if key not in self._operators:
             self._operators[key] = DeviceOperator(host.operator, graph, self._device, dtype)
-        operator, forests = self._operators[key], self.forests.forests(seed, executor)
+        operator = self._operators[key]
+        forests = self.forests.forests(seed, executor)
         columns = range(0, x.size(1), width)
         executor.progress.total = len(columns) * (plan.num_products + plan.num_forests)
         given = given if plan.noise else None

@@ -30,9 +30,9 @@ from .._runtime.arrays import DOUBLE, SINGLE, Array, DType, Panel, empty_like
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import Executor, run_job
 from .._runtime.memory import require_memory
-from .._solve.blocks import Block, Blocks
-from .._torch.autograd import needs_autograd
+from .._solve.blocks import Block, Blocks, Layout
 from .._torch.convert import as_matrix, like_features
+from .._torch.ops import needs_autograd
 from .._torch.slot import build_graph
 from .smoothing import refuse_batch, smooth
 
@@ -308,7 +308,7 @@ class Diffusion:
         results = {0: x}
         if most:
             operator, matrix, dtype = self._walk(x, peak, most, transposed)
-            blocks = Blocks(operator, x, dtype, 2, executor, memory=self._memory)
+            blocks = Blocks(operator, x, dtype, 2, executor, Layout(self._memory))
             executor.progress.total = len(blocks.columns) * most
             on_the_way = {k: empty_like(x) for k in set(hops) - {0, most}}
 
@@ -340,7 +340,7 @@ class Diffusion:
         if not lower:
             return x.copy()
         operator, matrix, dtype = self._walk(x, peak, t, transposed)
-        blocks = Blocks(operator, x, dtype, 3, executor, memory=self._memory)
+        blocks = Blocks(operator, x, dtype, 3, executor, Layout(self._memory))
         is_chebyshev = not self.topology.directed
         executor.progress.total = len(blocks.columns) * len(lower)
 

@@ -23,6 +23,7 @@ from .._graph import Graph, GraphLike, refuse_learned_weights
 from .._problem.options import SolverOptions
 from .._runtime.docstrings import shares_arguments
 from .._solve.errors import standard_error
+from .._solve.plan import count_forests
 from .._torch.call import Call, Tensors
 from .._torch.convert import as_matrix, direction_shares, like_features, narrowed, not_scriptable
 from .._torch.ops import edges_for_shape, run_call
@@ -220,6 +221,9 @@ def estimate_with(
 ) -> Estimate:
     """As `estimate`, from checked options."""
     require_spread(options)
+    if (work := options.estimator) and not options.solver:
+        # A count of forests keeps small components from being solved exactly.
+        options = options.with_accuracy(replace(work, num_forests=count_forests(work)), None)
     x, tensors, call = bind(x, edge_index, edge_weight, smoothing, options)
     value = run_call(x, tensors, call)
     if call.stats is None:

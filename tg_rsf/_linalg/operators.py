@@ -24,10 +24,6 @@ from .backend import (
 from .grounded import Grounded
 from .transfer import extend, pack, unpack
 
-# Beside a polynomial on the reduced system, sweeps gain only on edges between coarse nodes. These
-# must have this share of its diagonal, which is at most a half, and zero on a grid or a tree.
-LEAST_SHARE_OF_COARSE_EDGES = 0.2
-
 
 class Iterates(NamedTuple):
     """A right-hand side, and two panels that take turns to hold the latest solution."""
@@ -244,11 +240,9 @@ class SchurComplement:
         rows = self.elimination.matrix_in(dtype)
         return ScaledMatrix(rows, self._locality, self.row_scale, self.rows.self_loop_prob)
 
-    @property
-    def is_nearly_bipartite(self) -> bool:
-        """Whether most edges lead to a fine node, so that a product already acts like a sweep."""
-        share = np.average(self.rows.self_loop_prob, weights=self.rows.diagonal)
-        return bool(share < LEAST_SHARE_OF_COARSE_EDGES)
+    def share_of_coarse_edges(self) -> float:
+        """Return the share of the diagonal that edges between coarse nodes make up, on average."""
+        return float(np.average(self.rows.self_loop_prob, weights=self.rows.diagonal))
 
     def absorbed_in_two(self) -> Array:
         """Return the chance that a walk from each coarse node ends within two steps."""

@@ -1,13 +1,16 @@
-"""Relaxation by a polynomial in the operator."""
+"""Fixed linear maps that are close to an operator's inverse, and the simplest of them.
 
-import math
+A `Preconditioner` serves the Krylov solvers, and a `Relaxation` the estimator. A `Polynomial` in
+the operator needs nothing but products, so it is the relaxation that runs on every backend.
+"""
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from .._runtime.arrays import Panel
-from .backend import Backend, Terms
+from .backend import Terms
 from .operators import Iterates, LinearOperator
 
 
@@ -16,13 +19,6 @@ class StepFit(NamedTuple):
 
     constant: float
     per_log: float
-
-
-# A walk that survives this many steps is held by a stiff region, and not just by a lone hub.
-STEPS_IN_A_REGION = 8
-
-
-# The contracts of fixed linear maps that are close to an operator's inverse.
 
 
 class Preconditioner:
@@ -66,7 +62,8 @@ class Relaxation(ABC):
 # The exponents of the Jacobi polynomials' weight, at the low and the high end of the spectrum.
 # A forest's noise grows with the roughness of what it averages, so the smooth end matters less
 # than it would to Chebyshev's polynomials, (-1/2, -1/2).
-_LOW, _HIGH = 0.5, 0.0
+_LOW = 0.5
+_HIGH = 0.0
 
 
 @dataclass(frozen=True)
@@ -90,18 +87,22 @@ class Polynomial(Relaxation):
     def improve(
         self, operator: LinearOperator, backend: Any, panels: Iterates, solution: Panel | None
     ) -> tuple[Panel, float]:
-        (rhs, first, second), steps = panels, self.coefficients
-        current, gain = solution, 1.0
+        rhs, first, second = panels
+        steps = self.coefficients
+        current = solution
+        gain = 1.0
         if solution is None:
             # The first step from zero needs no product: it gives a multiple of the right-hand side.
-            current, gain = operator.as_iterate(backend, rhs, second), steps[0][0] if steps else 0.0
+            current = operator.as_iterate(backend, rhs, second)
+            gain = steps[0][0] if steps else 0.0
             steps = steps[1:]
         previous, previous_gain = rhs, 0.0
         for rate, momentum in steps:
             target = second if current is first else first
             factors = rate * gain, (1.0 - rate + momentum) * gain, -momentum * previous_gain, rate
             operator.step(backend, target, Terms(current, previous, rhs, factors))
-            previous, previous_gain, current, gain = current, gain, target, 1.0
+            previous, previous_gain = current, gain
+            current, gain = target, 1.0
         return current, gain
 
 
@@ -113,9 +114,11 @@ def plain_steps(count: int) -> Polynomial:
 @lru_cache(maxsize=64)
 def accelerated_steps(count: int, lowest: float, highest: float) -> Polynomial:
     """Return steps whose error polynomial is small on [lowest, highest], and at most 1 below."""
-    centre, radius = (highest + lowest) / 2, (highest - lowest) / 2
+    centre = (highest + lowest) / 2
+    radius = (highest - lowest) / 2
     a, b = _LOW, _HIGH
-    coefficients, ratio = [], 0.0
+    coefficients = []
+    ratio = 0.0
     for n in range(count):
         # The recurrence P[n + 1] = (slope * t + offset) * P[n] - lag * P[n - 1].
         m = 2 * n + a + b
@@ -126,23 +129,3 @@ def accelerated_steps(count: int, lowest: float, highest: float) -> Polynomial:
         ratio = 1 / (slope * centre + offset * radius - lag)
         coefficients.append((slope * ratio, lag * ratio))
     return Polynomial(tuple(coefficients))
-
-
-# A short run of Jacobi's iteration that measures a system, on any backend.
-
-
-def with_stiffest_region(
-    typical: float, longest: float, operator: LinearOperator, backend: Backend, ones: Iterates
-) -> float:
-    """Lower a `typical` chance that a walk ends to the least over a few steps from any node.
-
-    A lone hub costs a walk one step, but a cluster of heavy edges holds it, however small it is.
-    `longest` is the largest length as judged from two steps.
-    """
-    if typical * longest < 2:
-        return typical
-    count = STEPS_IN_A_REGION
-    backend.axpby(ones.rhs, 0.0, ones.first, 0.0, ones.first)
-    left, _ = plain_steps(count).improve(operator, backend, ones, ones.first)
-    survival = max(float(backend.largest(left).max()), 1e-300)
-    return min(typical, max(-math.expm1(math.log(survival) / count), 1.0 / longest))

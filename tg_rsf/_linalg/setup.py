@@ -24,7 +24,7 @@ from .operators import (
     SchurComplement,
     SchurOperator,
 )
-from .polynomial import plain_steps, with_stiffest_region
+from .polynomial import plain_steps
 
 # A whole solve takes about five times the products of a rough one for the walks' lengths.
 SOLVER_PRODUCTS_FOR_LENGTHS = 60
@@ -92,7 +92,7 @@ class Summary(NamedTuple):
     def is_even(self) -> bool:
         """Whether no node's walks are much longer than the mean, so that it can stand for all."""
         least = self.least_absorption_prob
-        return least > 0 and least * self.mean_walk > EVEN_WALKS
+        return not self.has_negligible_q and least > 0 and least * self.mean_walk > EVEN_WALKS
 
     @property
     def product_limit(self) -> int:
@@ -184,6 +184,27 @@ def length_powers(lengths: Array) -> tuple[Array, Array]:
     return squares * lengths, squares
 
 
+# A walk that survives this many steps is held by a stiff region, and not just by a lone hub.
+STEPS_IN_A_REGION = 8
+
+
+def with_stiffest_region(
+    typical: float, longest: float, operator: LinearOperator, backend: Backend, ones: Iterates
+) -> float:
+    """Lower a `typical` chance that a walk ends to the least over a few steps from any node.
+
+    A lone hub costs a walk one step, but a cluster of heavy edges holds it, however small it is.
+    `longest` is the largest length as judged from two steps.
+    """
+    if typical * longest < 2:
+        return typical
+    count = STEPS_IN_A_REGION
+    backend.axpby(ones.rhs, 0.0, ones.first, 0.0, ones.first)
+    left, _ = plain_steps(count).improve(operator, backend, ones, ones.first)
+    survival = max(float(backend.largest(left).max()), 1e-300)
+    return min(typical, max(-math.expm1(math.log(survival) / count), 1.0 / longest))
+
+
 # The cube of this length is still a float.
 _ENDLESS = 1e50
 
@@ -192,7 +213,7 @@ class Setup:
     """A system, its operators, and measures of how hard it is."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.summary = system, summarise(system)
+        self.system = system
         self._walk_lengths: dict[tuple[bool, int], Array | None] = {}
         # A list, so that rescaled twins share the factor whichever of them builds it.
         self._factor: list[Factor] = []
@@ -201,8 +222,13 @@ class Setup:
     def rescaled(self, input_scale: Array, output_scale: Array) -> "Setup":
         """Return the same matrix between other scales, which shares all that is known of it."""
         twin = copy.copy(self)
+        vars(twin)["summary"] = self.summary
         twin.system = self.system.rescaled(input_scale, output_scale)
         return twin
+
+    @lazy
+    def summary(self) -> Summary:
+        return summarise(self.system)
 
     @lazy
     def schur(self) -> SchurComplement:
@@ -310,6 +336,8 @@ class Setup:
         The least chance of absorption would not do, as one hub makes it tiny. Nor would the mean,
         which lets easy nodes hide a hard region or a hard graph of a batch.
         """
+        if self.summary.is_even and not reduced:
+            return 1.0 / self.summary.mean_walk
         if reduced not in self._lambda_min:
             self._lambda_min[reduced] = self._estimate_lambda_min(executor, reduced)
         return self._lambda_min[reduced]

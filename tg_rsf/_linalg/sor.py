@@ -18,6 +18,7 @@ from .._runtime.lanes import load, muladd, prefetch, store
 from .backend import _AHEAD, _ONE, NumbaBackend, _row_sum, misses_the_cache
 from .operators import Iterates, LinearOperator, LocalOperator
 from .polynomial import Relaxation, StepFit
+from .setup import Setup, Summary
 
 # The sweeps after the forests on an undirected graph, which `benchmarks/fit_steps.py` fits again.
 SWEEPS = StepFit(1.6, 0.1)
@@ -36,6 +37,18 @@ MOST_LAG_OF_A_PROBE, MOST_SWEEPS_FOR_EXPANDERS = 4, 24
 DIRECTED_OMEGAS = (1.15, 1.0)
 # Along a path in the order of the rows it grows without limit, so a first sweep is held to this.
 MOST_OVERSHOOT = 2.0
+# The reduced system has its fine nodes first. Without that order a mesh needs this many more.
+SWEEPS_FACTOR_WITHOUT_REDUCTION = 1.4
+# The probe's random signs must fall to this times √s. A slow region of m nodes keeps 1 / √m of
+# them, and the forests' relative error there is about 1 / √(m s).
+SIGNS_LEFT_BY_SWEEPS = 0.03
+# Both sides together leave this times s of the error, as Jacobi's steps do on a directed cycle.
+LEFT_BY_DIRECTED_SWEEPS = 0.08
+# The estimator's sweeps typically leave this error.
+ERROR_AFTER_SWEEPS = 1e-3
+# A solver's bound exceeds the error by about this times the mean length of a walk. The key is
+# `directed`.
+BOUND_OVER_ERROR = {False: 1.8, True: 20}
 
 # A probe follows this many errors at once.
 _SIGN_LANES = 4
@@ -117,7 +130,20 @@ def sweeps_for_any_graph(lambda_min: float, factor: float = 1.0) -> Sweeps:
     return _ending_plainly(omega, max(number, LEAST_SWEEPS))
 
 
-def sweeps_for_an_expander(
+def undirected_sweeps(setup: Setup, reduced: bool, executor: Executor) -> Sweeps:
+    """Return the sweeps that the estimator needs in all, on the reduced system or not."""
+    summary = setup.summary
+    # Sweeps pass over fine and coarse nodes alike, so the whole graph's eigenvalue sets their pace.
+    lowest = setup.lambda_min_estimate(executor, reduced=False)
+    usual = sweeps_for_any_graph(lowest, 1.0 if reduced else SWEEPS_FACTOR_WITHOUT_REDUCTION)
+    if usual.num_products * summary.size < WORK_WORTH_A_PROBE:
+        return usual
+    operator = setup.operator(reduced=reduced)
+    goal = SIGNS_LEFT_BY_SWEEPS * lowest**0.5
+    return _sweeps_for_an_expander(operator, summary.estimator_precision, goal, usual, executor)
+
+
+def _sweeps_for_an_expander(
     operator: LocalOperator, dtype: DType, goal: float, usual: Sweeps, executor: Executor
 ) -> Sweeps:
     """Return sweeps that bring random signs down to `goal`, if those are fewer than `usual`.
@@ -134,14 +160,15 @@ def sweeps_for_an_expander(
     return usual
 
 
-def directed_sweeps(
-    operator: LocalOperator, dtype: DType, goal: float, most: int, executor: Executor
-) -> Sweeps | None:
-    """Return the fewest sweeps a side that leave `goal` of the error, if `most` are enough.
+def directed_sweeps(setup: Setup, most: int, executor: Executor) -> Sweeps | None:
+    """Return the fewest sweeps a side that the estimator needs, if `most` are enough.
 
     The first side may meet the slowest error, a constant, and the second meets the forests' noise.
     Over-relaxation can diverge on a directed graph, so it is given up once an error grows.
     """
+    operator = setup.operator()
+    dtype = setup.summary.estimator_precision
+    goal = LEFT_BY_DIRECTED_SWEEPS * setup.lambda_min_estimate(executor, reduced=False)
     for omega in DIRECTED_OMEGAS:
         last = np.full(_SIGN_LANES, MOST_OVERSHOOT)
         for number, peaks in enumerate(islice(_decay(operator, dtype, omega, executor), most), 1):
@@ -151,6 +178,15 @@ def directed_sweeps(
                 return Sweeps((omega,) * number, float(peaks.max()))
             last = peaks
     return None
+
+
+def sweeps_to_tolerance(summary: Summary, usual: Sweeps, tol: float, most: int) -> Sweeps:
+    """Stretch the estimator's sweeps, so that a solver has little left to do but prove `tol`."""
+    error = tol / (BOUND_OVER_ERROR[summary.directed] * summary.mean_walk)
+    share = math.log(error) / math.log(ERROR_AFTER_SWEEPS)
+    sides = 2 if summary.directed else 1
+    number = min(math.ceil(share * sides * usual.num_products), most)
+    return Sweeps(usual.omegas[:1] * (number - 1) + usual.omegas[-1:])
 
 
 def _decay(

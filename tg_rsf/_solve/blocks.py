@@ -1,4 +1,9 @@
-"""Cut the columns of x into blocks that suit the cache, the threads and the memory limit."""
+"""Cut the columns of x into blocks that suit the cache, the threads and the memory limit.
+
+A block's columns lie side by side in each row of its panels, so one pass over the edges serves them
+all. With many columns each thread takes whole blocks, and with few the threads share each pass.
+Neither changes a bit of an estimate.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -21,7 +26,6 @@ from .._runtime.arrays import (
 from .._runtime.executor import Executor
 from .._runtime.lanes import CACHE_LINE
 from .footprint import sum_bytes
-from .route import Route
 
 # Panels may take more memory than x only while they are this small.
 SMALL_PANEL_BYTES = 16 << 20
@@ -36,6 +40,25 @@ ROWS_PER_THREAD = 200_000
 _FOREST_BYTES_PER_NODE = 16
 # When the output's memory is on loan, a solution waits in this panel, where most end anyway.
 _KEPT = 1
+
+
+class Layout(NamedTuple):
+    """What limits a job's blocks. The defaults suit plain products.
+
+    `memory` has to hold the panels, x, the result, the sums over `num_trees` trees, and a
+    `spare_panel` if the job may allocate one. Without it, the panels stay about as small as x, but
+    keep `least_bytes` in a row, as narrower ones would waste most of each access.
+
+    A thread takes blocks of its own if there are `bytes_per_thread` in a row for it. If the job
+    `shares_rows` among threads, that is done only where all of them get a block.
+    """
+
+    memory: int | None = None
+    num_trees: int = 0
+    spare_panel: bool = False
+    shares_rows: bool = True
+    bytes_per_thread: int = CACHE_LINE
+    least_bytes: int = CACHE_LINE // 2
 
 
 class Block(NamedTuple):
@@ -56,12 +79,7 @@ def panel_width(num_columns: int) -> int:
 
 
 class Blocks:
-    """The blocks of one job, which needs `num_panels` panels of precision `dtype`.
-
-    They are as wide as the `route` allows, or narrower where x has few columns or the panels would
-    take more memory than x. With `memory`, or the route's, they fit in that beside x, the result
-    and the sums over `num_trees` trees.
-    """
+    """The blocks of one job, which needs `num_panels` panels of precision `dtype`."""
 
     def __init__(
         self,
@@ -70,41 +88,50 @@ class Blocks:
         dtype: DType,
         num_panels: int,
         executor: Executor,
-        route: Route | None = None,
-        memory: int | None = None,
-        num_trees: int = 0,
+        layout: Layout = Layout(),  # noqa: B008
     ) -> None:
-        self._operator, self._x, self._dtype, self._executor = operator, x, dtype, executor
+        self._operator = operator
+        self._x = x
+        self._dtype = dtype
+        self._executor = executor
+        self._layout = layout
         self._rows = [operator.num_rows] + [operator.work_rows] * (num_panels - 1)
-        self._memory, self._num_trees = route.memory if route else memory, num_trees
-        # Further rounds of steps take a panel of their own.
-        self._may_take_rounds = bool(route and route.plan and route.plan.noise)
-        num_columns, line = x.shape[1], CACHE_LINE // dtype.itemsize
-        # A factorisation is larger than the panels and cannot share out its rows, so there speed
-        # comes before memory: rows fill a cache line, and threads take whole blocks.
-        factorised = route is not None and route.preconditioner == "factor"
-        # A block for each thread needs more panels, but no waiting between steps.
-        work = operator.system.topology.size * num_columns // line
-        roomy = num_columns >= executor.size * line and self._fits(line, executor.size)
-        by_columns = num_columns >= executor.size if factorised and not self._memory else roomy
-        by_columns = by_columns and work >= ROWS_PER_THREAD // 4 and not operator.width
-        self._workers = executor.size if by_columns else 1
-        if route is not None and route.preconditioner == "sweeps" and not by_columns:
-            # Nor can a sweep share out its rows, so threads take blocks of half a cache line too.
-            counts = range(min(executor.size, num_columns // (line // 2)), 1, -1)
-            self._workers = next((count for count in counts if self._fits(line // 2, count)), 1)
+        self._workers = 1 if operator.width else self._count_workers()
+        self._width = operator.width or self._widest_that_fits()
+        self.columns = range(0, x.shape[1], self._width)
 
-        widest = WIDEST_ROW_BYTES // dtype.itemsize
-        widest = min(widest, route.block_width) if route else widest
-        covering = min(panel_width(-(-num_columns // self._workers)), widest)
-        # Rows of less than half a cache line would waste most of each access.
-        least = 1 if self._memory else line if factorised else line // 2
-        self._width = operator.width or max(
+    def _count_workers(self) -> int:
+        """Return how many threads take whole blocks. That needs more panels, but no waiting."""
+        threads = self._executor.size
+        width = max(self._layout.bytes_per_thread // self._dtype.itemsize, 1)
+        shares = self._x.shape[1] // width
+        if self._operator.system.topology.size * shares < ROWS_PER_THREAD // 4:
+            return 1
+        least = threads if self._layout.shares_rows else 2
+        counts = range(min(threads, shares), least - 1, -1)
+        return next((count for count in counts if self._fits(width, count)), 1)
+
+    def _widest_that_fits(self) -> int:
+        itemsize = self._dtype.itemsize
+        covering = panel_width(-(-self._x.shape[1] // self._workers))
+        most = min(covering, WIDEST_ROW_BYTES // itemsize)
+        least = 1 if self._layout.memory else self._layout.least_bytes // itemsize
+        return max(
             width
             for width in PANEL_WIDTHS
-            if width <= covering and (width <= least or self._fits(width, self._workers))
+            if width <= most and (width <= least or self._fits(width, self._workers))
         )
-        self.columns = range(0, num_columns, self._width)
+
+    def _fits(self, width: int, workers: int) -> bool:
+        layout = self._layout
+        row_bytes = width * self._dtype.itemsize
+        own = self._loans(width, workers)[1] * row_bytes
+        if not layout.memory:
+            usual = self._x.nbytes + _FOREST_BYTES_PER_NODE * len(self._x)
+            return own <= max(usual, SMALL_PANEL_BYTES)
+        beside = sum_bytes(self._operator.system.topology, layout.num_trees, width, self._dtype)
+        beside += layout.spare_panel * self._rows[0] * row_bytes
+        return own + workers * beside + 2 * self._x.nbytes <= layout.memory
 
     def _loans(self, width: int, workers: int) -> tuple[list[int], int]:
         """Return which of a worker's panels lie in the output's memory, and the rows to allocate.
@@ -112,10 +139,12 @@ class Blocks:
         The output cannot be written while it is on loan, so every solution must then wait in a
         panel of its own until the last block is done. The loan is made only if that saves memory.
         """
-        rows, row_bytes = self._rows, width * self._dtype.itemsize
-        unaided, room = workers * sum(rows), self._x.nbytes // (workers * row_bytes)
+        rows = self._rows
+        row_bytes = width * self._dtype.itemsize
+        unaided = workers * sum(rows)
         if unaided * row_bytes < TINY_PANEL_BYTES:
             return [], unaided
+        room = self._x.nbytes // (workers * row_bytes)
         lent = []
         for k in reversed(range(len(rows))):
             if k != _KEPT and rows[k] <= room:
@@ -125,19 +154,14 @@ class Blocks:
         aided = unaided - workers * sum(rows[k] for k in lent) + waiting * rows[_KEPT]
         return (lent, aided) if aided < unaided else ([], unaided)
 
-    def _fits(self, width: int, workers: int) -> bool:
-        own = self._loans(width, workers)[1] * width * self._dtype.itemsize
-        if self._memory:
-            beside = sum_bytes(self._operator.system.topology, self._num_trees, width, self._dtype)
-            if self._may_take_rounds:
-                beside += self._rows[0] * width * self._dtype.itemsize
-            return own + workers * beside + 2 * self._x.nbytes <= self._memory
-        return own <= max(self._x.nbytes + _FOREST_BYTES_PER_NODE * len(self._x), SMALL_PANEL_BYTES)
-
     def run(self, job: BlockJob) -> Array:
         """Run the job on every block, and return the assembled result."""
-        operator, x, out = self._operator, self._x, empty_like(self._x)
-        columns, rows, shape = iter(self.columns), self._rows, (self._dtype, self._width)
+        operator = self._operator
+        x = self._x
+        out = empty_like(x)
+        columns = iter(self.columns)
+        rows = self._rows
+        shape = self._dtype, self._width
         lent, _ = self._loans(self._width, self._workers)
         loans = panels_inside(out, [rows[k] for k in lent] * self._workers, *shape)
         owned = [k for k in range(len(rows)) if k not in lent and not (lent and k == _KEPT)]

@@ -1,4 +1,9 @@
-"""Forests on the residual: an unbiased estimate of the system's solution."""
+"""Forests on the residual: an unbiased estimate of the system's solution.
+
+It is a two-grid cycle. Steps remove the rough part of the error, the trees of random forests carry
+the residual that is left, and more steps smooth out the jumps between the trees. The forests give
+the inverse without bias and the steps are linear, so the mean is exact however few steps there are.
+"""
 
 import copy
 from typing import Any
@@ -6,19 +11,16 @@ from typing import Any
 import numpy as np
 
 from .._linalg.backend import Backend, Correction, NoiseWeights
-from .._linalg.operators import Iterates, JacobiOperator, LinearOperator
-from .._linalg.polynomial import Polynomial
+from .._linalg.operators import Iterates, LinearOperator
 from .._linalg.setup import Setup
-from .._runtime.arrays import DOUBLE, Array, Panel, row_type
+from .._runtime.arrays import Array, Panel
 from .._runtime.executor import Executor
-from .._runtime.hashing import derive_seed
 from .._sampling.forests import ForestCache, ForestSet, Sampler
 from .._sampling.wilson import walk_of
-from .blocks import Block, Blocks, restore_detached
+from .blocks import Block, Blocks
 from .plan import Plan
 from .rounds import Relaxer, Rounds, local_weights
 from .route import Route, Stats
-from .tiny import WIDTH, estimate
 
 
 def two_grid_cycle(
@@ -101,9 +103,10 @@ class Estimator:
         self, setup: Setup, route: Route, transposed: bool = False, kept_nodes: int = 0
     ) -> None:
         assert route.plan is not None
-        self.setup, self.route, self.plan = setup, route, route.plan
-        self._walk = walk_of(setup.system, setup.summary.least_absorption_prob)
-        sampler = Sampler(setup.system, self._walk, self.plan.by_root, route.reduced)
+        self.route = route
+        self.plan = route.plan
+        walk = walk_of(setup.system, setup.summary.least_absorption_prob)
+        sampler = Sampler(setup.system, walk, self.plan.by_root, route.reduced)
         self.forests = ForestCache(sampler, kept_nodes)
         self.operator = setup.operator(transposed, route.reduced)
         self._weights: NoiseWeights | None = None
@@ -141,16 +144,14 @@ class Estimator:
 
         Each column takes the given number of `rounds`, or else as many as it needs.
         """
-        route, plan, operator = self.route, self.plan, self.operator
+        route = self.route
+        plan = self.plan
+        operator = self.operator
         indices = range(plan.num_forests) if indices is None else indices
-        if route.in_one_kernel:
-            executor.progress.advance(plan.num_products + len(indices))
-            stats = Stats(route, plan.num_products, len(indices))
-            return self._in_one_kernel(x, seed, indices), stats
         given = rounds if plan.noise else None
         weights = self.noise_weights() if given is None else None
-        precision, trees = route.precision_for(x.dtype, peak), self.num_trees(seed, executor)
-        blocks = Blocks(operator, x, precision, 3, executor, route, num_trees=trees)
+        layout = route.layout._replace(num_trees=self.num_trees(seed, executor))
+        blocks = Blocks(operator, x, route.precision_for(x.dtype, peak), 3, executor, layout)
         if executor.progress.total is None:
             executor.progress.total = len(blocks.columns) * (plan.num_products + len(indices))
         # Sample before the panels are made, so that the sampler's scratch space is gone by then.
@@ -166,23 +167,3 @@ class Estimator:
 
         out = blocks.run(job)
         return out, Stats(route, plan.products_with(taken), len(indices), taken[: x.shape[1]])
-
-    def _in_one_kernel(self, x: Array, seed: int, indices: range) -> Array:
-        system, operator, smoother = self.setup.system, self.operator, self.plan.presmooth
-        assert isinstance(operator, JacobiOperator)
-        assert isinstance(smoother, Polynomial)
-        size, topology, out = len(x), system.topology, np.empty_like(x)
-        estimate(
-            self._walk,
-            topology.matrix.weights,
-            (system.q, system.diagonal, operator.input_scale, operator.output_scale),
-            topology.component,
-            np.array(smoother.coefficients),
-            np.array([derive_seed(seed, index) for index in indices], np.uint64),
-            x,
-            out,
-            np.empty((len(indices) + 2, size), np.int64),
-            np.empty((6, size), row_type(DOUBLE, WIDTH)),
-            np.empty(size),
-        )
-        return restore_detached(system, x, out)

@@ -1,25 +1,18 @@
-"""Choose the forests, and the steps that a dense signal needs, from the graph and q.
+"""Count an estimate's forests, and the steps or sweeps that a dense signal needs around them.
 
-All calls on a system share that plan. A column that is harder takes more steps: see `rounds.py`.
+The counts follow from the lowest eigenvalue s of the operator, which is about one over the length
+of a walk. All calls on a system share them, and a harder column adds rounds: see `rounds.py`.
+Which operator and which relaxation to count for is decided in `route.py`.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from .._linalg.polynomial import Polynomial, Relaxation, StepFit, accelerated_steps, plain_steps
-from .._linalg.setup import Setup, Summary
-from .._linalg.sor import (
-    LEAST_SWEEPS,
-    WORK_WORTH_A_PROBE,
-    Sweeps,
-    directed_sweeps,
-    sweeps_for_an_expander,
-    sweeps_for_any_graph,
-)
+from .._linalg.setup import Summary
+from .._linalg.sor import LEAST_SWEEPS, Sweeps
 from .._problem.options import EstimatorOptions
 from .._runtime.arrays import Array
-from .._runtime.executor import Executor
 from .._sampling.wilson import WalksTooLongError
 from .rounds import NoiseModel
 
@@ -33,56 +26,23 @@ STEPS_KNOWN = StepFit(4.5, 0.4)
 STEPS_KNOWN_DIRECTED = StepFit(3.5, 0.6)
 # A root's value is noisier than a tree's mean, and so needs more steps.
 STEPS_FACTOR_FOR_ROOTS = 1.4
-# Where some q is negligible, no step can come before the forests.
+# Where some q is negligible, the forests are noisier too.
 STEPS_FACTOR_FOR_NEGLIGIBLE_Q = 1.5
 # The scores of labels must reach far nodes, where they are tiny and still decide the class.
 STEPS_FACTOR_FOR_LABELS = 2
 # With fewer steps a side, a small graph's error varies too much from seed to seed. One step on the
 # reduced system crosses two edges.
-LEAST_STEPS, LEAST_STEPS_REDUCED = 3, 2
-# The default takes no more steps a side than this, and warns if it would need them.
+LEAST_STEPS = 3
+LEAST_STEPS_REDUCED = 2
+# A system that needs more steps a side than this is left to the solver.
 MOST_CHOSEN_STEPS = 2000
-# Where some q is negligible the lowest eigenvalue is known less well, so the polynomial's interval
-# starts at this share of the estimate.
-INTERVAL_SHARE_FOR_NEGLIGIBLE_Q = 0.7
+
 # Doubling the forests gains less than the products that cost as much. Four still give error bars.
 FORESTS_BESIDE_CHOSEN_STEPS = 4
 # A user who sets the steps may have set few, and then the forests carry more of the work.
 FORESTS_BESIDE_GIVEN_STEPS = 8
-# On a smaller graph the passes are a small part of a call's time.
-LEAST_SIZE_TO_SWEEP = 30_000
-# The reduced system has its fine nodes first. Without that order a mesh needs this many more.
-SWEEPS_FACTOR_WITHOUT_REDUCTION = 1.4
-# One sweep, and one more for each this many, gives way to a step before the forests. Those steps
-# damp the eigenvalues from this share of the highest upwards.
-SWEEPS_FOR_EACH_STEP_BEFORE, ROUGH_SHARE_OF_SPECTRUM = 9, 0.3
-# The probe's random signs must fall to this times √s. A slow region of m nodes keeps 1 / √m of
-# them, and the forests' relative error there is about 1 / √(m s).
-SIGNS_LEFT_BY_SWEEPS = 0.03
-# Both sides together leave this times s of the error, as Jacobi's steps do on a directed cycle.
-LEFT_BY_DIRECTED_SWEEPS = 0.08
-# A solver starts with the estimator's sweeps, more or fewer as its `tol` asks. Those typically
-# leave this error.
-ERROR_AFTER_SWEEPS = 1e-3
-# The bound from a residual exceeds the error by about this times the mean length of a walk. The key
-# is `directed`.
-BOUND_OVER_ERROR = {False: 1.8, True: 20}
-# Beyond this many sweeps a Krylov solver may well be faster, as it adapts to the spectrum.
-MOST_FIRST_SWEEPS, MOST_FIRST_SWEEPS_DIRECTED = 100, 50
-# On fewer nodes and entries, a graph that is used once would not repay the elimination of nodes.
-LEAST_SIZE_TO_REDUCE = 30_000
-# A factorisation and its cycles cost the estimator about as much as this many steps a side.
-STEPS_WORTH_A_FACTOR = 200
 
-# Eigenvalues of exactly 1 are common, and rounding must not carry them out of the interval.
-_REDUCED_HIGHEST = 1.01
 _NO_STEPS = Polynomial()
-# A forest divides the residual by the chance of absorption, and its rounding too. Below this
-# chance, as where q is zero, the forests cannot carry a residual.
-_LEAST_CHANCE_TO_CARRY = 1e-10
-# Short rounds waste little on a column that nearly passes, but each ends with a residual.
-_ROUNDS_FOR_EACH_SIDE = 3
-_LEAST_STEPS_OF_A_ROUND = 3
 
 
 class Plan(NamedTuple):
@@ -113,24 +73,23 @@ class Plan(NamedTuple):
         return self.num_products + int(rounds.max()) * (self.extra.num_products + 1)
 
 
-class Probes(NamedTuple):
-    """The measurements that a plan may ask for. Each costs some products.
+class Demand(NamedTuple):
+    """What a plan is made for: a system, the user's options, and the operator's `lowest` s.
 
-    `lambda_min` estimates the lowest eigenvalue that matters, of the reduced system if it is given
-    `True`.
-    `cycle` builds a multilevel cycle that costs less than the given steps a side, if there is one.
-    `sweeps` finds at most the given number of sweeps that suffice, on the reduced system or not.
+    `reduced` says that the operator is on the coarse nodes alone. A solver checks its own first
+    guess, so that `is_guess` may be rough.
     """
 
-    lambda_min: Callable[[bool], float]
-    cycle: Callable[[float], Relaxation | None] | None = None
-    sweeps: Callable[[bool, int], Sweeps | None] | None = None
+    summary: Summary
+    options: EstimatorOptions
+    lowest: float
+    reduced: bool = False
+    is_guess: bool = False
 
-
-def may_reduce(summary: Summary) -> bool:
-    # A fine node passes its value to its neighbours, and forests cannot carry that where q is zero.
-    suits = not (summary.needs_plain_steps or summary.has_negligible_q)
-    return suits and summary.size >= LEAST_SIZE_TO_REDUCE
+    @property
+    def is_default(self) -> bool:
+        """Whether the plan has to keep the default's promise. Given steps are taken as they are."""
+        return self.options.steps is None and not self.is_guess
 
 
 def count_forests(options: EstimatorOptions, has_known: bool = False) -> int:
@@ -140,10 +99,14 @@ def count_forests(options: EstimatorOptions, has_known: bool = False) -> int:
     return options.num_forests or (1 if has_known else FORESTS_BESIDE_CHOSEN_STEPS)
 
 
-def steps_needed(
-    lambda_min: float, summary: Summary, options: EstimatorOptions, reduced: bool = False
-) -> float:
+def takes_roots(summary: Summary, options: EstimatorOptions) -> bool:
+    """Whether a node gets its root's value, and not its tree's mean."""
+    return summary.directed or options.estimator == "root"
+
+
+def steps_needed(demand: Demand) -> float:
     """Return the steps a side that leave an error near 1% on the hardest graphs."""
+    summary, options, lowest, reduced, _ = demand
     if summary.has_known:
         # Longer walks average more known values, so the result shrinks beside a forest's noise.
         fit = STEPS_KNOWN_DIRECTED if summary.directed else STEPS_KNOWN
@@ -152,8 +115,8 @@ def steps_needed(
     else:
         fit = STEPS_REDUCED if reduced else STEPS_UNDIRECTED
     # The forests' noise grows as walks lengthen, hence the logarithm.
-    steps = fit.constant - fit.per_log * math.log(lambda_min)
-    steps /= lambda_min if summary.needs_plain_steps else math.sqrt(lambda_min)
+    steps = fit.constant - fit.per_log * math.log(lowest)
+    steps /= lowest if summary.needs_plain_steps else math.sqrt(lowest)
     if summary.has_known:
         return math.ceil(steps) / 2
     if options.estimator == "root" and not summary.directed:
@@ -165,13 +128,76 @@ def steps_needed(
     return math.ceil(steps * (STEPS_FACTOR_FOR_LABELS if options.local else 1))
 
 
-def _polynomial(count: int, lambda_min: float, summary: Summary, reduced: bool) -> Polynomial:
+def make_plan(demand: Demand, relaxation: Relaxation | None = None) -> Plan:
+    """Lay out a relaxation around the forests: by default a polynomial, which runs on any backend.
+
+    Raise `WalksTooLongError` if that would take too many steps.
+    """
+    summary, options, lowest, reduced, _ = demand
+    by_root = takes_roots(summary, options)
+    num_forests = count_forests(options, summary.has_known)
+    if options.steps == 0:
+        return Plan(num_forests, _NO_STEPS, _NO_STEPS, by_root, centred=False, reduced=False)
+    before = after = relaxation or _polynomial(demand)
+    if isinstance(after, Sweeps) and not summary.directed:
+        before, after = _led_by_steps(after, reduced)
+    centred = not (options.local or summary.has_known)
+    if forests_go_first(demand):
+        return Plan(num_forests, _NO_STEPS, after, by_root, centred, reduced)
+    plan = Plan(num_forests, before, after, by_root, centred, reduced)
+    if not demand.is_default:
+        return plan
+    noise = NoiseModel(lowest, after.damping(lowest), by_root, summary.has_negligible_q)
+    return plan._replace(noise=noise, extra=_one_round(after, summary))
+
+
+# A forest divides the residual by the chance of absorption, and its rounding too. Below this
+# chance, as where q is zero, the forests cannot carry a residual.
+_LEAST_CHANCE_TO_CARRY = 1e-10
+
+
+def forests_go_first(demand: Demand) -> bool:
+    """Whether no step comes before the forests. Beside a tiny q, only rounds make steps safe."""
+    summary = demand.summary
+    carries = summary.least_absorption_prob > _LEAST_CHANCE_TO_CARRY and not summary.has_known
+    return summary.has_negligible_q and not (demand.is_default and carries)
+
+
+# Where some q is negligible the lowest eigenvalue is known less well, so the polynomial's interval
+# starts at this share of the estimate.
+_INTERVAL_SHARE_FOR_NEGLIGIBLE_Q = 0.7
+# Eigenvalues of exactly 1 are common, and rounding must not carry them out of the interval.
+_REDUCED_HIGHEST = 1.01
+# From this many nodes and entries on, steps cost more than the checks between rounds.
+_LEAST_SIZE_TO_HALVE = 30_000
+
+
+def _polynomial(demand: Demand) -> Polynomial:
+    """Return the steps of one side, or of both if the forests go first."""
+    summary, options, lowest, reduced, _ = demand
+    steps = options.steps or steps_needed(demand)
+    if options.steps is None and steps > MOST_CHOSEN_STEPS:
+        if demand.is_default:
+            raise WalksTooLongError
+        steps = MOST_CHOSEN_STEPS
+    is_large = summary.directed and summary.size >= _LEAST_SIZE_TO_HALVE
+    if is_large and demand.is_default and not (summary.has_negligible_q or options.local):
+        # The count is for a cycle, on which noise only travels. On most graphs it also averages
+        # out, and where it does not, the residual asks for the other half.
+        steps = math.ceil(steps / 2)
+    count = int(2 * steps if forests_go_first(demand) else steps)
     if summary.needs_plain_steps:
         return plain_steps(count)
     if summary.has_negligible_q:
-        lambda_min *= INTERVAL_SHARE_FOR_NEGLIGIBLE_Q
+        lowest *= _INTERVAL_SHARE_FOR_NEGLIGIBLE_Q
     gap = 0.0 if summary.has_known else summary.least_absorption_prob
-    return accelerated_steps(count, lambda_min, _REDUCED_HIGHEST if reduced else 2.0 - gap)
+    return accelerated_steps(count, lowest, _REDUCED_HIGHEST if reduced else 2.0 - gap)
+
+
+# One sweep, and one more for each this many, gives way to a step before the forests.
+_SWEEPS_FOR_EACH_STEP_BEFORE = 9
+# Those steps damp the eigenvalues from this share of the highest upwards.
+_ROUGH_SHARE_OF_SPECTRUM = 0.3
 
 
 def _led_by_steps(sweeps: Sweeps, reduced: bool) -> tuple[Polynomial, Sweeps]:
@@ -180,11 +206,16 @@ def _led_by_steps(sweeps: Sweeps, reduced: bool) -> tuple[Polynomial, Sweeps]:
     The forests' noise is in proportion to what they average, and a rough signal is far larger than
     its own result. Over-relaxation would be slow to take that noise out again.
     """
-    count = 1 + sweeps.num_products // SWEEPS_FOR_EACH_STEP_BEFORE
+    count = 1 + sweeps.num_products // _SWEEPS_FOR_EACH_STEP_BEFORE
     highest = _REDUCED_HIGHEST if reduced else 2.0
-    steps = accelerated_steps(count, ROUGH_SHARE_OF_SPECTRUM * highest, highest)
+    steps = accelerated_steps(count, _ROUGH_SHARE_OF_SPECTRUM * highest, highest)
     kept = max(sweeps.num_products - count, LEAST_SWEEPS)
     return steps, Sweeps(sweeps.omegas[-kept:])
+
+
+# Short rounds waste little on a column that nearly passes, but each ends with a residual.
+_ROUNDS_FOR_EACH_SIDE = 3
+_LEAST_STEPS_OF_A_ROUND = 3
 
 
 def _one_round(after: Relaxation, summary: Summary) -> Relaxation:
@@ -196,105 +227,3 @@ def _one_round(after: Relaxation, summary: Summary) -> Relaxation:
         # A probe vouches for over-relaxation only as far as it went, but Gauss-Seidel always gains.
         return Sweeps((1.0,) * count)
     return after
-
-
-def make_plan(
-    summary: Summary,
-    options: EstimatorOptions,
-    probes: Probes,
-    is_final: bool = True,
-    has_room: bool = True,
-) -> Plan:
-    """Choose forests and steps.
-
-    With `is_final=False` the result is only a solver's first guess, so it may be rough.
-    Without `has_room`, the reduced system would not fit in memory.
-    """
-    by_root = summary.directed or options.estimator == "root"
-    num_forests, negligible = count_forests(options, summary.has_known), summary.has_negligible_q
-    if options.steps == 0:
-        return Plan(num_forests, _NO_STEPS, _NO_STEPS, by_root, centred=False, reduced=False)
-    reduced = is_final and has_room and not by_root and may_reduce(summary)
-    even = summary.is_even and not (reduced or negligible)
-    lowest = 1.0 / summary.mean_walk if even else probes.lambda_min(reduced)
-    needed = steps_needed(lowest, summary, options, reduced)
-    centred = not (options.local or summary.has_known)
-    # Given steps are taken as they are, and a solver checks its first guess itself.
-    is_default = is_final and options.steps is None
-    carries = summary.least_absorption_prob > _LEAST_CHANCE_TO_CARRY and not summary.has_known
-    forests_first = negligible and not (is_default and carries)
-
-    after: Relaxation | None = None
-    # Many steps that would still fall short are better spent on a factorisation too.
-    is_hard = STEPS_WORTH_A_FACTOR < (options.steps or needed) <= needed
-    if probes.cycle and is_final and is_hard and not summary.is_skewed:
-        after = probes.cycle(min(needed, MOST_CHOSEN_STEPS))
-        reduced = reduced and after is None
-    if after is None and is_default and needed > MOST_CHOSEN_STEPS:
-        raise WalksTooLongError
-    before = after
-    may_save = (
-        after is None and is_default and not (negligible or options.local or summary.is_skewed)
-    )
-    # A root's value is so noisy that the residual must be small before the forests see it.
-    if may_save and probes.sweeps and by_root == summary.directed:
-        sides = 1 if summary.directed else 2
-        before = after = sweeps = probes.sweeps(reduced, sides * int(needed))
-        if sweeps and not summary.directed:
-            before, after = _led_by_steps(sweeps, reduced)
-    if before is None or after is None:
-        steps = options.steps or min(needed, MOST_CHOSEN_STEPS)
-        if may_save and summary.directed and summary.size >= LEAST_SIZE_TO_REDUCE:
-            # The count is for a cycle, on which noise only travels. On most graphs it also averages
-            # out, and where it does not, the residual asks for the other half.
-            steps = math.ceil(steps / 2)
-        before = after = _polynomial(
-            int(2 * steps if forests_first else steps), lowest, summary, reduced
-        )
-    plan = Plan(
-        num_forests, _NO_STEPS if forests_first else before, after, by_root, centred, reduced
-    )
-    if forests_first or not is_default:
-        return plan
-    noise = NoiseModel(lowest, after.damping(lowest), by_root, negligible)
-    return plan._replace(noise=noise, extra=_one_round(after, summary))
-
-
-# Decide whether sweeps take the place of a polynomial, and how many.
-
-
-def choose_sweeps(setup: Setup, executor: Executor, reduced: bool, most: int) -> Sweeps | None:
-    """Return the sweeps that the estimator needs, if those are at most `most`.
-
-    That is their number in all, or on a directed graph on each side of the forests.
-    """
-    summary = setup.summary
-    if summary.size < LEAST_SIZE_TO_SWEEP or summary.has_negligible_q:
-        return None
-    if reduced and setup.schur.is_nearly_bipartite:
-        return None
-    # Sweeps pass over fine and coarse nodes alike, so the whole graph's eigenvalue sets their pace.
-    even = summary.is_even
-    lowest = 1.0 / summary.mean_walk if even else setup.lambda_min_estimate(executor, False)
-    precision = summary.estimator_precision
-    if summary.directed:
-        goal = LEFT_BY_DIRECTED_SWEEPS * lowest
-        return directed_sweeps(setup.operator(), precision, goal, most, executor)
-    found = sweeps_for_any_graph(lowest, 1.0 if reduced else SWEEPS_FACTOR_WITHOUT_REDUCTION)
-    if found.num_products * summary.size >= WORK_WORTH_A_PROBE:
-        operator, goal = setup.operator(reduced=reduced), SIGNS_LEFT_BY_SWEEPS * lowest**0.5
-        found = sweeps_for_an_expander(operator, precision, goal, found, executor)
-    return found if found.num_products <= most else None
-
-
-def sweeps_before_a_solver(setup: Setup, executor: Executor, tol: float) -> Sweeps | None:
-    """Return sweeps from zero that usually leave the solver little to do but prove its bound."""
-    directed = setup.summary.directed
-    most = MOST_FIRST_SWEEPS_DIRECTED if directed else MOST_FIRST_SWEEPS
-    sides = 2 if directed else 1
-    if (found := choose_sweeps(setup, executor, not directed, most // sides)) is None:
-        return None
-    error = tol / (BOUND_OVER_ERROR[directed] * setup.summary.mean_walk)
-    share = math.log(error) / math.log(ERROR_AFTER_SWEEPS)
-    number = min(math.ceil(share * sides * found.num_products), most)
-    return Sweeps(found.omegas[:1] * (number - 1) + found.omegas[-1:])

@@ -23,9 +23,8 @@ from .._runtime.arrays import DOUBLE, Array, DType, Panel
 from .._runtime.executor import Executor
 from .blocks import Block, Blocks
 from .estimator import Estimator, two_grid_cycle
-from .footprint import NoRoomForFactorError
 from .rounds import Rounds
-from .route import Route, Stats, factorised_route
+from .route import Route, Stats, last_resort
 
 # A solve on one level that has taken this many products moves on to a factorisation.
 MOST_PRODUCTS_ON_ONE_LEVEL = 600
@@ -245,7 +244,7 @@ class Solver:
         num_panels = 3 if factorised else 8 if operator.directed else 5
         for dtype in dict.fromkeys([route.precision_for(x.dtype, peak), DOUBLE]):
             try:
-                out = Blocks(operator, x, dtype, num_panels, executor, route).run(job)
+                out = Blocks(operator, x, dtype, num_panels, executor, route.layout).run(job)
             except ConvergenceError:
                 spent, products = spent + max(products), [0]
                 if factorised or (max_iter and spent >= max_iter):
@@ -254,10 +253,7 @@ class Solver:
                 first = route.plan or route.first_sweeps
                 spent += max(products) + (first.num_products if first else 0)
                 return out, Stats(route, spent, guess.plan.num_forests if guess else 0)
-        if not route.extras.factor:
-            raise NoRoomForFactorError
         if self._last_resort is None:
-            memory = route.memory
-            route = factorised_route(self.setup.summary, self._options)._replace(memory=memory)
+            route = last_resort(route, self.setup.summary)
             self._last_resort = Solver(self.setup, route, executor, operator.transposed)
         return self._last_resort._solve(x, peak, seed, executor, spent)

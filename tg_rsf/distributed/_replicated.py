@@ -1,4 +1,8 @@
-"""Each worker holds the whole graph, and takes a share of the columns or of the forests."""
+"""Each worker holds the whole graph, and takes a share of the columns or of the forests.
+
+The client chooses the route, so that all workers take the same one. A task then runs as one machine
+does, and so solves where the forests fail.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,12 +24,11 @@ from .._runtime.arrays import Array
 from .._runtime.executor import Executor, run_job
 from .._runtime.lazy import lazy
 from .._solve.estimator import Estimator
-from .._solve.prepared import PreparedOperator, prepare
+from .._solve.prepared import PreparedOperator, Worker, prepare
 from .._solve.route import Problem, Request, Route, make_problem
-from .._solve.solver import Solver
 from .._torch.convert import like_features
 from .._torch.options import Options, Smoothing
-from ._inputs import checked_matrix, origin_of
+from ._inputs import checked_matrix, checked_result, origin_of
 from ._tasks import CLUSTER_COLUMNS_PER_TASK, Chunk, Job, Task, until_cancelled
 
 # A task holds its columns several times over, and a worker has the next ones waiting.
@@ -46,7 +49,8 @@ class _SavedProblem:
     """A problem that moves between workers as a path. Each maps the graph, and sets it up anew."""
 
     def __init__(self, origin: Origin, strength: Strength) -> None:
-        self._origin, self._strength = origin, strength
+        self._origin = origin
+        self._strength = strength
 
     @lazy
     def problem(self) -> Problem:
@@ -60,9 +64,11 @@ def propagate(
     job: Job, x: Any, edge_index: Any, edge_weight: Any, smoothing: Smoothing, options: Options
 ) -> Any:
     graph = snapshot(edge_index, job.fetch(edge_weight), len(x), options.directed)
-    topology, strength = graph._topology, smoothing.strength(len(x))
+    topology = graph._topology
+    strength = smoothing.strength(len(x))
     prepared = prepare(graph._cache, strength, options.accuracy)
-    is_lazy, num_columns = isinstance(x, da.Array), math.prod(x.shape[1:])
+    is_lazy = isinstance(x, da.Array)
+    num_columns = math.prod(x.shape[1:])
     if not len(x) * num_columns:
         return da.zeros_like(x) if is_lazy else x.new_zeros(x.shape)
     matrix = None if is_lazy else checked_matrix(x, ())[0]
@@ -96,7 +102,8 @@ def _width(job: Job, num_columns: int, column_bytes: int, whole: _Share, least: 
     for worker in job.client.scheduler_info(n_workers=-1)["workers"].values():
         if limit := worker["memory_limit"]:
             budget = min(budget, limit // worker["nthreads"] // CLUSTER_CHUNKS_IN_MEMORY)
-    most, seats = max(budget // column_bytes, 1), len(job.seats)
+    most = max(budget // column_bytes, 1)
+    seats = len(job.seats)
     most -= most % least if most > least else 0
     width = math.ceil(num_columns / (seats * math.ceil(num_columns / (seats * most))))
     return min(most, width if whole.route is None else math.ceil(width / least) * least)
@@ -125,7 +132,8 @@ def _at_once(job: Job, matrix: Array, problem: Task, whole: _Share) -> Array:
             (future,) = job.start([Task(_smooth, problem, piece, (0, column), share)], seat)
             first_column[future] = column
 
-    out, job.progress.total = np.zeros_like(matrix), len(first_column)
+    out = np.zeros_like(matrix)
+    job.progress.total = len(first_column)
     # Sums are taken in a fixed order, so that a seed repeats to the last bit.
     in_order = len(shares) > 1
     for future in [*first_column] if in_order else as_completed(first_column, job.client.loop):
@@ -133,7 +141,7 @@ def _at_once(job: Job, matrix: Array, problem: Task, whole: _Share) -> Array:
         out[:, column : column + width] += future.result()
         future.release()
         job.progress.advance()
-    return out
+    return checked_result(out, out.dtype)
 
 
 def _lazily(job: Job, x: da.Array, problem: Task, whole: _Share) -> da.Array:
@@ -141,11 +149,13 @@ def _lazily(job: Job, x: da.Array, problem: Task, whole: _Share) -> da.Array:
     chunks: list[Any] = [-1] * x.ndim
     if x.ndim > 1:
         least = max(CLUSTER_COLUMNS_PER_TASK // math.prod(x.shape[2:]), 1)
-        width, given = _width(job, x.shape[1], x.nbytes // x.shape[1], whole, least), x.chunksize[1]
+        width = _width(job, x.shape[1], x.nbytes // x.shape[1], whole, least)
+        given = x.chunksize[1]
         # Whole chunks of a store, where they fit, are read only once.
         chunks[1] = width - width % given if given < width else width
     x = x.rechunk(tuple(chunks))
-    shares, tasks = _shares(job, whole, x.npartitions), {}
+    shares = _shares(job, whole, x.npartitions)
+    tasks = {}
     for index in np.ndindex(x.numblocks):
         origin = origin_of(x, index)
         parts = [Task(_smooth, problem, Chunk(x, *index), origin, share) for share in shares]
@@ -160,7 +170,7 @@ def _smooth(
     matrix, peak = checked_matrix(chunk, origin)
 
     def work(executor: Executor) -> Array:
-        def job(method: Estimator | Solver) -> Array:
+        def job(method: Worker) -> Array:
             if share.route and isinstance(method, Estimator):
                 return method.apply(matrix, peak, share.seed, executor, share.forests)[0]
             return method.apply(matrix, peak, share.seed, executor)[0]
@@ -176,4 +186,4 @@ def _smooth(
 
 
 def _add_up(parts: list[Array], dtype: Any) -> Array:
-    return sum(parts[1:], parts[0]).astype(dtype, copy=False)
+    return checked_result(sum(parts[1:], parts[0]), dtype)

@@ -87,7 +87,7 @@ def test_the_estimate_is_smooths_and_few_nodes_get_its_rows(directed, strength):
         torch.testing.assert_close(result, truth if nodes is None else truth[nodes])
 
 
-def test_it_is_unbiased_in_the_least_memory(always_reduced, never_in_one_kernel, monkeypatch):
+def test_it_is_unbiased_in_the_least_memory(always_reduced, never_dense, monkeypatch):
     # One step and many forests leave a bias of 3% large enough to see, if there were one.
     monkeypatch.setattr("tg_rsf._solve.plan.STEPS_UNDIRECTED", StepFit(0.01, 0.0))
     monkeypatch.setattr("tg_rsf._solve.plan.LEAST_STEPS", 1)
