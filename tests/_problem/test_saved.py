@@ -135,9 +135,35 @@ def test_damage_to_any_file_is_refused(folder, harm):
     Graph.load(folder)
 
 
+EXTRAS = {
+    "ids": np.array(["a", "é"]),
+    "days": np.array([["2024-01-31"] * 2] * 3, "M8[D]").T,
+    "none": np.empty(0, np.uint8),
+    "one": np.array(2.5),
+}
+
+
+def test_extra_arrays_come_and_go_with_their_graph(folder):
+    topology = Graph(EDGES, directed=True)._topology
+    saved.save(topology, folder, EXTRAS)
+    np.testing.assert_equal(saved.load_with_extras(folder)[1], EXTRAS)
+    # A release that knows no extras must refuse the folder, and not drop them.
+    assert json.loads((folder / "graph.json").read_text())["version"] == 2
+    with pytest.raises(TypeError, match="no Python objects"):
+        saved.save(topology, folder, {"ids": np.array([None])})
+    (ids,) = folder.glob("ids-*")
+    ids.write_bytes(ids.read_bytes().replace(b"a\0", b"b\0"))
+    with pytest.raises(ValueError, match=ids.name):
+        saved.load(folder)
+    saved.save(topology, folder)
+    assert saved.load_with_extras(folder)[1] == {}
+    assert json.loads((folder / "graph.json").read_text())["version"] == 1
+    assert len(contents(folder)) == 8
+
+
 def test_the_manifest_is_checked(folder):
     manifest = json.loads((folder / "graph.json").read_text())
-    for change, message in ({"version": 2}, "Upgrade"), ({"directed": True}, "altered"):
+    for change, message in ({"version": 3}, "Upgrade"), ({"directed": True}, "altered"):
         (folder / "graph.json").write_text(json.dumps(manifest | change))
         with pytest.raises(ValueError, match=message):
             Graph.load(folder)
@@ -283,13 +309,14 @@ def test_from_chunks_returns_its_own_graph_if_another_takes_the_folder(folder, m
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
-def test_racing_writers_and_readers_always_find_a_whole_graph(tmp_path, monkeypatch):
+@pytest.mark.parametrize("rounds", [8, pytest.param(200, marks=pytest.mark.slow)])
+def test_racing_writers_and_readers_always_find_a_whole_graph(tmp_path, monkeypatch, rounds):
     """Two writers and a reader start together, on a graph, on an empty folder or on nothing."""
     # Waiting for the disk would only lengthen the times in which nothing can go wrong.
     monkeypatch.setattr(saved, "sync", lambda _: None)
     graphs = [Graph(*random_graph(300, 900, seed), 300) for seed in range(3)]
     degrees = [graph.degree().tolist() for graph in graphs]
-    folders = [tmp_path / str(k) for k in range(200)]
+    folders = [tmp_path / str(k) for k in range(rounds)]
     for folder in folders[::4] + folders[1::4]:
         graphs[2].save(folder)
     for folder in folders[2::4]:

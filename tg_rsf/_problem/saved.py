@@ -3,6 +3,7 @@
 The manifest, `graph.json`, holds the format's version, the topology's few numbers, the CRC-32 of
 each array's file, and one of all that. A file's name includes its CRC. So the files of a new graph
 can lie beside those of an older one, and replacing the manifest switches between them in one step.
+Version 2 may list extra arrays, such as the nodes' ids. A graph without any is saved as version 1.
 
 Writers take turns at that switch, under the folder's lock. Readers take no lock, so that a folder
 may be read-only: one that misses a file reads the manifest again. Before a writer moves anything,
@@ -13,6 +14,7 @@ import filecmp
 import json
 import re
 import zlib
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from multiprocessing.reduction import ForkingPickler
@@ -45,14 +47,16 @@ from .topology import Origin, Topology
 Manifest = dict[str, Any]
 
 _FORMAT = "tg_rsf.Graph"
-_VERSION = 1
+_LATEST_VERSION = 2
 _MANIFEST = "graph.json"
 _ARRAYS = "indptr", "indices", "weights", "order", "loops", "degree", "component"
-_ARRAY_FILE = re.compile(rf"(?:{'|'.join(_ARRAYS)})-[0-9a-f]{{8}}\.npy")
-# In a draft, this is the folder of the new graph, and this the list of what may be left over.
-_NEW_GRAPH, _LEFTOVERS = "graph", "leftovers.txt"
+_ARRAY_FILE = re.compile(r"[a-z][a-z0-9_]*-[0-9a-f]{8}\.npy")
+# A draft holds the folder of the new graph, and the list of what may be left over.
+_NEW_GRAPH = "graph"
+_LEFTOVERS = "leftovers.txt"
 # Files and rows are handled in pieces of these sizes, between which Ctrl-C is heard.
-_BYTES_AT_ONCE, _ROWS_AT_ONCE = 1 << 20, 1 << 18
+_BYTES_AT_ONCE = 1 << 20
+_ROWS_AT_ONCE = 1 << 18
 # A switch takes moments, unless it has to compare large files that both graphs have.
 _SECONDS_FOR_A_SWITCH = 3600
 # An attempt fails only if a switch falls within the moment that it takes to open the files.
@@ -80,37 +84,42 @@ def _manifest_checksum(manifest: Manifest) -> str:
 
 
 def _files(manifest: Manifest) -> list[str]:
-    return [f"{name}-{manifest['arrays'][name]}.npy" for name in _ARRAYS]
+    return [f"{name}-{checksum}.npy" for name, checksum in manifest["arrays"].items()]
 
 
-def _damaged(folder: Path, cause: str) -> ValueError:
+def damaged(folder: Path, cause: str) -> ValueError:
     return ValueError(
         f"The saved graph '{folder}' is damaged: {cause}. Copy it again, or delete the folder and "
         "save the graph anew."
     )
 
 
+def _lists_a_graph(manifest: Manifest) -> bool:
+    has_all = manifest["arrays"].keys() >= set(_ARRAYS)
+    return has_all and all(map(_ARRAY_FILE.fullmatch, _files(manifest)))
+
+
 def _read_manifest(folder: Path) -> Manifest:
     try:
         manifest = json.loads(patiently((folder / _MANIFEST).read_bytes))
         is_ours = manifest["format"] == _FORMAT
-        is_later = is_ours and manifest["version"] > _VERSION
-        is_valid = is_ours and not is_later and all(map(_ARRAY_FILE.fullmatch, _files(manifest)))
+        is_later = is_ours and manifest["version"] > _LATEST_VERSION
+        is_valid = is_ours and not is_later and _lists_a_graph(manifest)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise FileNotFoundError(
             f"There is no saved graph at '{folder}', as it has no '{_MANIFEST}'. Pass the folder "
             "that Graph.save or Graph.from_chunks wrote. To make one from a .npy file of edges, "
             "pass [numpy.load(file, mmap_mode='r')] to Graph.from_chunks."
         ) from None
-    except (ValueError, KeyError, TypeError) as error:
-        raise _damaged(folder, f"'{_MANIFEST}' is cut short or altered") from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise damaged(folder, f"'{_MANIFEST}' is cut short or altered") from error
     if is_later:
         raise ValueError(
             f"The saved graph '{folder}' has format version {manifest['version']}, and this "
-            f"release reads up to {_VERSION}. Upgrade tg_rsf."
+            f"release reads up to {_LATEST_VERSION}. Upgrade tg_rsf."
         )
     if not is_valid or manifest.get("checksum") != _manifest_checksum(manifest):
-        raise _damaged(folder, f"'{_MANIFEST}' was altered")
+        raise damaged(folder, f"'{_MANIFEST}' was altered")
     return manifest
 
 
@@ -150,8 +159,14 @@ def _holds_only_drafts(folder: Path) -> bool:
     return not names
 
 
-def save(topology: Topology, folder: Path) -> str:
-    """Write the folder, and return its checksum. On any failure, an older graph there survives."""
+def save(topology: Topology, folder: Path, extras: Mapping[str, Array] | None = None) -> str:
+    """Write the folder, and return its checksum. On any failure, an older graph there survives.
+
+    `extras` are arrays to keep with the graph, under names that suit `_ARRAY_FILE`.
+    """
+    extras = extras or {}
+    if any(array.dtype.hasobject for array in extras.values()):
+        raise TypeError("A saved graph holds plain arrays, and no Python objects.")
     check_destination(folder)
     is_new = not folder.exists()
     # An existing folder may be a disk of its own, and a file cannot be renamed across disks.
@@ -160,9 +175,10 @@ def save(topology: Topology, folder: Path) -> str:
     discard_dead_drafts(folder, discard)
     discard_dead_drafts(folder / _NEW_GRAPH, discard)
     way_out = "Free some space, or pass another 'path'."
-    require_disk(place.parent, topology.nbytes, "The graph", way_out)
+    size = topology.nbytes + sum(array.nbytes for array in extras.values())
+    require_disk(place.parent, size, "The graph", way_out)
     with explaining_full_disk(folder, "The graph", way_out), draft_of(place, discard) as draft:
-        manifest = _write(topology, draft / _NEW_GRAPH)
+        manifest = _write(topology, extras, draft / _NEW_GRAPH)
         if not is_new:
             with locked(folder, _SECONDS_FOR_A_SWITCH):
                 _switch(folder, draft, _files(manifest))
@@ -174,21 +190,21 @@ def save(topology: Topology, folder: Path) -> str:
             if not folder.exists():
                 raise
     # Another writer made the folder meanwhile.
-    return save(topology, folder)
+    return save(topology, folder, extras)
 
 
-def _write(topology: Topology, folder: Path) -> Manifest:
+def _write(topology: Topology, extras: Mapping[str, Array], folder: Path) -> Manifest:
     folder.mkdir()
     arrays = *topology.matrix, topology.order, topology.loops, topology.degree, topology.component
     checksums = {}
-    for name, array in zip(_ARRAYS, arrays, strict=True):
+    for name, array in *zip(_ARRAYS, arrays, strict=True), *extras.items():
         file = folder / f"{name}.npy"
-        checksums[name] = _write_array(np.ascontiguousarray(array), file)
+        checksums[name] = _write_array(np.asarray(array, order="C"), file)
         sync(file)
         file.rename(folder / f"{name}-{checksums[name]}.npy")
     manifest = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 2 if extras else 1,
         "directed": topology.directed,
         "locality": float(topology.locality),
         "num_components": int(topology.num_components),
@@ -204,7 +220,7 @@ def _write_array(array: Array, path: Path) -> str:
     """Write a `.npy` file, and return its checksum. `np.save` would hide why a write failed."""
     with path.open("w+b") as file:
         np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
-        octets = array.view(np.uint8)
+        octets = array.reshape(-1).view(np.uint8)
         for first in range(0, octets.size, _BYTES_AT_ONCE):
             file.write(octets[first : first + _BYTES_AT_ONCE].data)
         return _file_checksum(file)
@@ -225,9 +241,10 @@ def _switch(folder: Path, draft: Path, files: list[str]) -> None:
             )
     (draft / _LEFTOVERS).write_text("\n".join([*older, *moving]))
     sync(draft / _LEFTOVERS)
-    for before, after in zip([_MANIFEST, *older], [_MANIFEST, *files], strict=False):
-        copy_permissions(folder / before, source / after)
+    older_of_array = {name.partition("-")[0]: name for name in older}
     for name in *moving, _MANIFEST:
+        model = older_of_array.get(name.partition("-")[0], _MANIFEST)
+        copy_permissions(folder / model, source / name)
         patiently(partial((source / name).replace, folder / name))
 
 
@@ -262,43 +279,47 @@ def _discard(folder: Path, draft: Path) -> None:
 
 def load(folder: Path, checksum: str | None = None, verify: bool = True) -> Topology:
     """Map a saved topology, which must be the one with this `checksum` if that is given."""
-    manifest, files = _open_files(folder)
+    return load_with_extras(folder, checksum, verify)[0]
+
+
+def load_with_extras(
+    folder: Path, checksum: str | None = None, verify: bool = True
+) -> tuple[Topology, dict[str, Array]]:
+    """Return what `load` does, and copies of the extra arrays that were saved with it."""
     with ExitStack() as stack:
-        for file in files:
-            stack.enter_context(file)
+        manifest, files = _open_files(folder, stack)
         if checksum not in (None, manifest["checksum"]):
             raise GraphReplacedError(
                 f"The saved graph '{folder}' was replaced while in use. Load it again."
             )
-        for name, file in zip(_ARRAYS, files, strict=True):
+        for name, file in files.items():
             if verify and _file_checksum(file) != manifest["arrays"][name]:
-                raise _damaged(folder, f"'{Path(file.name).name}' is cut short or altered")
-        indptr, indices, weights, *per_node = map(map_for_kernels, files)
-    order, loops, degree, component = per_node
+                raise damaged(folder, f"'{Path(file.name).name}' is cut short or altered")
+        arrays = {name: map_for_kernels(file) for name, file in files.items()}
+    indptr, indices, weights, order, loops, degree, component = map(arrays.pop, _ARRAYS)
     numbers = {name: manifest[name] for name in ("num_components", "directed", "locality")}
     topology = Topology(Csr(indptr, indices, weights), order, loops, degree, component, **numbers)
     if verify and not (
         _has_shapes(topology) and _has_valid_nodes(topology) and _is_graph(topology)
     ):
-        raise _damaged(folder, "its arrays do not describe a graph")
+        raise damaged(folder, "its arrays do not describe a graph")
     object.__setattr__(topology, "origin", Origin(folder, manifest["checksum"]))
-    return topology
+    return topology, {name: array.copy() for name, array in arrays.items()}
 
 
-def _open_files(folder: Path) -> tuple[Manifest, list[IO[bytes]]]:
-    """Open all files of one graph. A writer can then no longer take them away."""
+def _open_files(folder: Path, stack: ExitStack) -> tuple[Manifest, dict[str, IO[bytes]]]:
+    """Open all files of one graph until the stack ends, so that no writer can take them away."""
     for _ in range(_ATTEMPTS_TO_OPEN):
         manifest = _read_manifest(folder)
-        with ExitStack() as stack:
-            try:
-                paths = [folder / name for name in _files(manifest)]
-                files = [stack.enter_context(patiently(partial(open, p, "rb"))) for p in paths]
-            except FileNotFoundError as error:
-                missing = Path(error.filename).name
-            else:
-                stack.pop_all()
-                return manifest, files
-    raise _damaged(folder, f"'{missing}' is missing")
+        try:
+            return manifest, {
+                name: stack.enter_context(patiently(partial(open, folder / file, "rb")))
+                for name, file in zip(manifest["arrays"], _files(manifest), strict=True)
+            }
+        except FileNotFoundError as error:
+            missing = Path(error.filename).name
+            stack.close()
+    raise damaged(folder, f"'{missing}' is missing")
 
 
 def map_for_kernels(file: IO[bytes]) -> Array:
@@ -307,7 +328,7 @@ def map_for_kernels(file: IO[bytes]) -> Array:
     np.lib.format.read_magic(file)
     shape, _, dtype = np.lib.format.read_array_header_1_0(file)
     if dtype.hasobject:
-        raise _damaged(Path(file.name).parent, "its arrays do not describe a graph")
+        raise damaged(Path(file.name).parent, "its arrays do not describe a graph")
     return as_if_writable(np.memmap(file, dtype, "r", file.tell(), shape))
 
 
