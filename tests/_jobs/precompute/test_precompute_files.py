@@ -1,10 +1,13 @@
 import errno
 import os
+import re
 import shutil
 import stat
 import sys
 import threading
 from collections import namedtuple
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -24,17 +27,18 @@ X = (3 * gaussian(50, 10)).round().clamp(min=0).numpy()
 TRUTH = tg_rsf.diffuse(X, GRAPH, hops=2)
 
 
-@pytest.fixture(autouse=True, params=[1, 10**9], ids=["nearby", "whole"])
-def _small_blocks(monkeypatch, request):
+@pytest.fixture(autouse=True)
+def _small_blocks(monkeypatch):
     monkeypatch.setattr(passes, "MOST_COLUMNS_READ_AT_ONCE", 4)
     monkeypatch.setattr(arrays, "VALUES_PER_RUN", 64)
-    monkeypatch.setattr(passes, "VALUES_PER_NEARBY_ENTRY", request.param)
 
 
 def check(x, dtype):
-    for nodes in slice(None), [30, 4]:
-        result = precompute(x, GRAPH, hops=2, nodes=nodes if isinstance(nodes, list) else None)
-        torch.testing.assert_close(result, TRUTH[nodes].to(dtype))
+    """Read x by columns, by the nodes' rows of the map, and through their neighbourhoods."""
+    for nodes, cost in (None, 1), ([30, 4], 10**9), ([30, 4], 1):
+        with mock.patch.object(passes, "VALUES_PER_NEARBY_ENTRY", cost):
+            result = precompute(x, GRAPH, hops=2, nodes=nodes)
+        torch.testing.assert_close(result, TRUTH[nodes or slice(None)].to(dtype))
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -320,3 +324,19 @@ def test_files_that_are_not_whole_arrays(tmp_path):
     for path in tmp_path, *tmp_path.iterdir():
         with pytest.raises((TypeError, ValueError), match="'x' is"):
             precompute(path, GRAPH, hops=1)
+
+
+def test_the_manuals_recipe_leaves_a_real_download_alone(tmp_path, monkeypatch):
+    pytest.importorskip("pandas")
+    pytest.importorskip("pyarrow")
+    page = Path(__file__).parents[3] / "docs" / "how-to" / "large-graphs.md"
+    # The recipe's 128 columns would make thousands of the small blocks.
+    monkeypatch.undo()
+    monkeypatch.chdir(tmp_path)
+    names = "data.npz", "node-label.npz", "raw/node_feat.npy", "far.npy", "edges.csv.gz", "graph"
+    (tmp_path / "raw").mkdir()
+    for name in names:
+        (tmp_path / name).write_text("real")
+    exec("".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
+    assert list(tmp_path.glob("*/far.npy"))
+    assert {(tmp_path / name).read_text() for name in names} == {"real"}
