@@ -122,7 +122,8 @@ def _distribute(entries: Entries, first_rows: Array, ends: Array, out: Entries) 
     out_rows, out_columns, out_weights = out
     for e in range(rows.size):
         # This is a binary search without branches, as the processor could not predict them.
-        bucket, span = 0, ends.size
+        bucket = 0
+        span = ends.size
         while span > 1:
             half = span >> 1
             bucket += half * (first_rows[bucket + half] <= rows[e])
@@ -222,7 +223,8 @@ def from_edge_files(
     # Dealing takes about a fifth of the time, sorting two fifths, and ordering the nodes the rest.
     executor.progress.total = 5 * edges.num_edges
     empty = partial(scratch_array, edges.folder)
-    loops, degree = empty(num_nodes, np.float64), empty(num_nodes, np.float64)
+    loops = empty(num_nodes, np.float64)
+    degree = empty(num_nodes, np.float64)
     out = _Rows(_RowFiles(edges.folder), _RowFiles(edges.folder), loops, degree)
     ours, mirrored = _deal(edges, num_nodes, budget, executor)
     asymmetry = csr.Asymmetry(0, 0, 0, 0)

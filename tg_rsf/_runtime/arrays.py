@@ -1,6 +1,7 @@
-"""The types that kernels share.
+"""The types that kernels share, and the memory that they work in.
 
-Indices are unsigned, which spares numba a test for negative values at every access.
+Indices are unsigned, which spares numba a test for negative values at every access. A panel holds a
+few columns of every row, laid out so that no row straddles more cache lines than it must.
 """
 
 import ctypes
@@ -14,14 +15,10 @@ from numpy.typing import NDArray
 
 from .lanes import CACHE_LINE
 
-# The numbers of columns that a panel may have. Each has kernels of its own to compile.
-PANEL_WIDTHS = (1, 4, 8, 16, 32)
-# Rows of more than two cache lines make a product no faster, and crowd the cache.
-WIDEST_ROW_BYTES = 128
-
 Array = NDArray[Any]
 DType = np.dtype[Any]
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+SINGLE = np.dtype(np.float32)
+DOUBLE = np.dtype(np.float64)
 Panel = Any
 """A few columns, or lanes, of every row, in the backend's own form."""
 Allocator = Callable[[int, Any], Array]
@@ -48,7 +45,12 @@ class Segments(NamedTuple):
     mass: Array
 
 
-# Arrays whose rows do not straddle cache lines.
+# --- Panels -------------------------------------------------------------------------------------
+
+# The numbers of columns that a panel may have. Each has kernels of its own to compile.
+PANEL_WIDTHS = (1, 4, 8, 16, 32)
+# Rows of more than two cache lines make a product no faster, and crowd the cache.
+WIDEST_ROW_BYTES = 128
 
 
 @cache

@@ -39,7 +39,8 @@ def _caller() -> _Place:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """As `warnings.warn`, at the first line outside this package, torch and PyG."""
     file, line, names = _caller()
-    module, seen = names.get("__name__", "<string>"), names.setdefault("__warningregistry__", {})
+    module = names.get("__name__", "<string>")
+    seen = names.setdefault("__warningregistry__", {})
     warnings.warn_explicit(message, category, file, line, module, seen)
 
 

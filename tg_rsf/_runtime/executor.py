@@ -1,4 +1,8 @@
-"""Threads that live for one call, so that a fork never inherits them."""
+"""Run a job on threads, with a progress bar and an answer to Ctrl-C, and share out its rows.
+
+The threads live for one call, so that a fork never inherits them. Kernels release the GIL, and each
+takes a range of rows that is large enough to repay handing it over.
+"""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
@@ -18,12 +22,6 @@ from .progress import Progress, announcing_compilation
 LEAST_SIZE_FOR_BACKGROUND = 3_000_000
 # A pass over fewer nodes is over before another thread could take it.
 LEAST_NODES_FOR_THREADS = 8192
-# Handing a piece of work to a running thread takes about as long as reading this many bytes.
-BYTES_PER_PIECE = 8 << 20
-# Rows differ in cost and cores in speed, so a thread that finishes early should find more work.
-PIECES_PER_THREAD = 4
-# In a product, a row costs about as much as this many entries.
-ROW_COST = 4
 
 T = TypeVar("T")
 
@@ -141,7 +139,14 @@ def run_job(
         executor.dismiss()
 
 
-# Cut ranges of rows into pieces for the threads.
+# --- Ranges of rows for the threads -------------------------------------------------------------
+
+# Handing a piece of work to a running thread takes about as long as reading this many bytes.
+BYTES_PER_PIECE = 8 << 20
+# Rows differ in cost and cores in speed, so a thread that finishes early should find more work.
+PIECES_PER_THREAD = 4
+# In a product, a row costs about as much as this many entries.
+ROW_COST = 4
 
 Ranges = list[tuple[int, int]]
 

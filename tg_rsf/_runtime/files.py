@@ -281,8 +281,10 @@ if sys.platform == "win32":
     import msvcrt
     from ctypes import wintypes
 
-    _READ, _DELETE = 0x80000000, 0x10000
-    _SHARE_ALL, _OPEN_EXISTING = 7, 3
+    _READ = 0x80000000
+    _DELETE = 0x10000
+    _SHARE_ALL = 7
+    _OPEN_EXISTING = 3
 
     def _open_movable(path: str | Path, flags: int, access: int = _READ) -> int:
         """Open a file so that it can be renamed meanwhile, which Python's own `open` forbids."""

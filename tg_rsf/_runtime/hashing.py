@@ -1,4 +1,8 @@
-"""Random numbers as hashes of a key and some counters, so that no generator has a state."""
+"""Random numbers as hashes of a key and some counters, so that no generator has a state.
+
+A draw then depends neither on the order of the work nor on the number of threads. A user's seed
+gives a key for each of its independent streams.
+"""
 
 from enum import IntEnum
 
@@ -32,7 +36,7 @@ def draw_for_pairs(key: np.uint64, first: Array, second: Array, out: Array) -> N
         out[e] = to_unit_interval(scramble(key + pair))
 
 
-# A seed's independent streams of random numbers.
+# --- A seed's streams ---------------------------------------------------------------------------
 
 _MASK = (1 << 64) - 1
 

@@ -10,7 +10,8 @@ class lazy(Generic[T]):
     """As `functools.cached_property`, whose lock before Python 3.12 can be lost to a fork."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: Any = None) -> T:
         if instance is None:

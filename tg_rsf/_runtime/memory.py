@@ -1,4 +1,8 @@
-"""How much memory this process may use, and budgets that share it out."""
+"""How much memory this process may use, and budgets that share it out.
+
+The machine, a container's control groups and `ulimit` each set a limit. Work that is past one is
+refused before it starts, since the system would answer it with a kill and no message.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -10,8 +14,6 @@ import psutil
 
 # Limits can change while a process runs, and reading them would slow down a smaller request.
 _SMALL_BYTES = 32 << 20
-# A budget sets this aside for runs of rows on their way to and from files, and all that is small.
-RESERVED_BYTES = 8 << 20
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -98,6 +100,12 @@ def free_memory() -> int:
         for limit in _cgroup_limits(*group):
             free = min(free, max(limit - _cgroup_usage(*group), 0))
     return free
+
+
+# --- Budgets ------------------------------------------------------------------------------------
+
+# A budget sets this aside for runs of rows on their way to and from files, and all that is small.
+RESERVED_BYTES = 8 << 20
 
 
 class Budget(NamedTuple):

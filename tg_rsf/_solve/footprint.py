@@ -16,7 +16,8 @@ _SETUP_BYTES_PER_NODE = {"estimator": 96, "solver": 120, "diffusion": 88}
 # On a directed graph, a forest also lists its roots, and the solver bounds the walks' lengths.
 _DIRECTED_BYTES_PER_NODE = 32
 # The C library keeps the gaps that freed vectors leave, until vectors are too large for its heap.
-_GAP_BYTES_PER_NODE, _MOST_GAP_BYTES = 48, 200 << 20
+_GAP_BYTES_PER_NODE = 48
+_MOST_GAP_BYTES = 200 << 20
 # What the reduced system and a factorisation add, for each node and for each entry.
 _REDUCTION_BYTES = 128, 16
 _FACTOR_BYTES = 400, 200
@@ -31,7 +32,8 @@ _TABLES_PER_BLOCK = 4
 _MOST_STEPS_WITHOUT_FACTOR = 600
 # If walks stop at every node with this chance, one level is enough for any `tol`. On a directed
 # graph the steps grow with the walks' length, and not with its root.
-_EASY_ABSORPTION_PROB, _EASY_ABSORPTION_PROB_DIRECTED = 0.01, 0.05
+_EASY_ABSORPTION_PROB = 0.01
+_EASY_ABSORPTION_PROB_DIRECTED = 0.05
 
 
 class Extras(NamedTuple):

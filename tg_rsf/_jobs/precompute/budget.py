@@ -31,11 +31,13 @@ _HELD_PER_ENTRY = 12
 # For each weighted entry there is a copy in single precision, and two numbers of an alias table.
 _DERIVED_PER_WEIGHT = 12
 # A directed graph's transpose has a column for each entry, and weights in both precisions.
-_TRANSPOSED_PER_ENTRY, _TRANSPOSED_PER_WEIGHT = 4, 12
+_TRANSPOSED_PER_ENTRY = 4
+_TRANSPOSED_PER_WEIGHT = 12
 # Faint weights are scaled up in a copy, from which all of the above may be derived anew.
 _LIFTED_PER_ENTRY = 32
 # Listing a sparse matrix's edges takes this much for each. torch sorts them too.
-_LISTED_BY_SCIPY, _LISTED_BY_TORCH = 40, 96
+_LISTED_BY_SCIPY = 40
+_LISTED_BY_TORCH = 96
 
 
 class GivenGraph(NamedTuple):

@@ -159,7 +159,8 @@ def precompute(
         except NoRoomForFactorError:
             way_out = ", or a larger 'q' or 'alpha', which needs no factorisation"
             raise budget.refusal(bytes_with_factor(graph), way_out) from None
-    return places.finished[0] if wanted.length is None else places.finished
+    finished = places.finished()
+    return finished[0] if wanted.length is None else finished
 
 
 def _check_wanted(alpha: Any, q: Any, hops: Any, t: Any, add_self_loops: Any, tol: Any) -> _Wanted:

@@ -31,7 +31,8 @@ _FLOATS = (*_IN_NUMPY, torch.bfloat16)
 # Such a file may hold the features and much else, and its own library could not read ours.
 _OTHER_FORMATS = {".h5", ".hdf5", ".h5ad", ".zarr", ".npz", ".pt", ".pth", ".csv", ".parquet"}
 # A draft holds the result and, on Windows, the file that it replaces.
-_NEWER, _OLDER = "newer.npy", "older.npy"
+_NEWER = "newer.npy"
+_OLDER = "older.npy"
 _WAY_TO_ROOM = "Free some space, or pass 'nodes' or a narrower 'dtype'."
 
 
@@ -92,7 +93,7 @@ class Destinations:
 
     @contextmanager
     def open(self) -> Iterator[list[Result]]:
-        """Yield the arrays to fill. If all goes well, `finished` then has what the user gets."""
+        """Yield the arrays to fill. If all goes well, the files then take their names."""
         with ExitStack() as stack:
             drafts = {
                 path: stack.enter_context(files.draft_of(path, partial(_discard, path)))
@@ -103,10 +104,11 @@ class Destinations:
                 for place, dtype in zip(self._outs, self.dtypes, strict=True):
                     results.append(Result(self._array_for(place, dtype, drafts)))
                 yield results
-                self.finished = [
-                    result.array.flush() if isinstance(place, Path) else result.array
-                    for place, result in zip(self._outs, results, strict=True)
-                ]
+                for k, place in enumerate(self._outs):
+                    if isinstance(place, Path):
+                        results[k].array.flush()
+                    else:
+                        self._outs[k] = results[k].array
             finally:
                 # Windows neither renames nor deletes a file that is still mapped, and a traceback
                 # or a dismissed thread may hold on to the results.
@@ -116,9 +118,10 @@ class Destinations:
                 with files.explaining_full_disk(path.parent, "'out'", _WAY_TO_ROOM):
                     files.sync(draft / _NEWER)
             _publish(drafts)
-        for k, place in enumerate(self._outs):
-            if isinstance(place, Path):
-                self.finished[k] = files.map_npy(place)
+
+    def finished(self) -> list[Any]:
+        """Return what the user gets, once `open` has ended."""
+        return [files.map_npy(out) if isinstance(out, Path) else out for out in self._outs]
 
     def _array_for(self, place: Any, dtype: torch.dtype, drafts: dict[Path, Path]) -> Any:
         if place is None:
