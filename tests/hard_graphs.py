@@ -5,6 +5,7 @@ As in SciPy, a matrix has the sources as rows.
 
 import numpy as np
 import scipy.sparse
+import torch
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
@@ -35,6 +36,17 @@ def gaussian_knn(size, seed, directed=False):
 def chain_of_cliques(count, size):
     cliques = scipy.sparse.block_diag([np.ones((size, size)) - np.eye(size)] * count)
     return scipy.sparse.csr_array(cliques.maximum(lattice(count * size)))
+
+
+def grid_with_heavy_leaf():
+    """Edges, weights, a signal and its smoothing at q = 1. Walks are caught on the leaf's edge."""
+    grid = scipy.sparse.triu(lattice(130, 130)).tocoo()
+    size = grid.shape[0] + 1
+    ends = np.stack([np.append(grid.row, 0), np.append(grid.col, size - 1)])
+    weight = np.append(grid.data, 1e9)
+    matrix = scipy.sparse.csr_array((weight, tuple(ends)), (size, size))
+    x = np.random.default_rng(0).normal(size=(size, 2))
+    return tuple(map(torch.from_numpy, (ends, weight, x, direct_smooth(matrix + matrix.T, x, 1.0))))
 
 
 def cotangent_weights(pos, face):

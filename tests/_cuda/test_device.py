@@ -205,11 +205,11 @@ def test_the_layers_and_a_smoother(device):
         assert_same(function, soft, device)
 
 
-def test_labels_that_fade_still_warn(device):
+def test_labels_that_fade_still_reach_every_node(device):
     y, edges = torch.full((2000,), -1, device=device), path_edges(2000).to(device)
     y[0] = 0
-    with torch_only(device), pytest.warns(RuntimeWarning, match="further from all labels"):
-        RSFLabelPropagation(directed=False)(y, edges)
+    with torch_only(device):
+        assert (RSFLabelPropagation(directed=False)(y, edges) > 0).all()
 
 
 def test_learned_parameters_and_error_bars_come_from_the_cpu(device):

@@ -29,6 +29,7 @@ from clusters import (
     watching,
 )
 from distributed import futures_of
+from hard_graphs import grid_with_heavy_leaf
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from reference import dense_smooth, gaussian, grid_edges, path_edges, random_graph, relative_error
@@ -228,33 +229,41 @@ def test_any_split_of_any_graph(client, num_nodes, num_edges, num_blocks, direct
 
 
 @pytest.mark.usefixtures("always_reduced")
-@settings(max_examples=5, suppress_health_check=list(HealthCheck))
-@given(st.integers(1, 60), st.integers(0, 120), st.integers(1, 4), st.integers(0, 99))
-def test_any_split_eliminates_the_same_nodes(client, num_nodes, num_edges, num_blocks, seed):
-    edge_index, weight = random_graph(num_nodes, num_edges, seed, True, weighted=seed % 2)
-    x, strength = gaussian(num_nodes, 2) + 5, [{"alpha": 0.3}, {"q": 0.5}, {"q": 3}][seed % 3]
-    options = {"steps": 1, "num_forests": 2, "directed": False, "seed": seed, **strength}
-    found = smooth(client, x, lazy(edge_index), weight, num_blocks=num_blocks, **options)
-    assert_same(found, tg_rsf.smooth(x, edge_index, weight, **options))
+def test_workers_eliminate_nodes_as_one_machine_does(client):
+    check_forests_and_values(client, "replicated", 200)
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.usefixtures("always_reduced")
-def test_the_reduced_system_gets_the_default_steps_of_one_machine(client, mode):
-    check_forests_and_values(client, mode, 200)
-    # On a path, each block's choice waits for that of the block before.
-    y, path = torch.arange(90) % 7 - 3, path_edges(90)
-    options = {"alpha": 0.5, "directed": False, "seed": 1}
-    found = label_propagation(client, y.clamp(min=-1), in_mode(mode, path), **options)
-    assert_same(found, tg_rsf.nn.RSFLabelPropagation(**options)(y.clamp(min=-1), path))
-
-
-@pytest.mark.usefixtures("always_reduced")
 def test_a_split_graph_keeps_an_offset_beside_a_hub(client):
     ids, x = torch.arange(20_000), torch.full((20_000, 1), 293.15)
     star = lazy(torch.stack([torch.zeros_like(ids), ids]))
     found = smooth(client, x, star, q=30.0, steps=1, num_forests=1, directed=False, num_blocks=2)
     torch.testing.assert_close(found, x, rtol=4e-7, atol=0)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("form", [torch.clone, lazy])
+def test_where_the_forests_fail_the_workers_solve(client, mode, form):
+    edge_index, weight, x, truth = grid_with_heavy_leaf()
+    edges = in_mode(mode, edge_index, 20_000)
+    found = smooth(client, form(x), edges, weight, q=1.0, directed=False, seed=0)
+    assert relative_error(computed(found), truth) < 1e-3
+
+
+def test_a_split_graph_too_large_to_solve_names_a_way_out(client, monkeypatch):
+    monkeypatch.setattr("tg_rsf.distributed._smoothing.SPLIT_BLOCK_SIZE", 100)
+    with pytest.raises(ValueError, match="pass 'edge_index' as a tensor"):
+        smooth(client, X, lazy(EDGES), q=1e-12)
+    assert relative_error(smooth(client, X, EDGES, q=1e-12), dense_smooth(X, EDGES, q=1e-9)) < 1e-3
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("form", [torch.clone, lazy])
+def test_float16_overflow_is_an_error(client, mode, form):
+    leaves = torch.arange(1, 2001)
+    star = in_mode(mode, torch.stack([torch.zeros_like(leaves), leaves]), 1000)
+    x = form(torch.full((2001, 1), 5000.0).half())
+    with pytest.raises(ValueError, match=r"'x' is in torch\.float16"):
+        computed(smooth(client, x, star, alpha=0.1, directed=False))
 
 
 def test_torch_seeds_a_lazy_result_once(client):
@@ -283,6 +292,22 @@ def test_label_propagation(client, mode, form):
     assert_same(found, expected)
 
 
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_labels_reach_the_far_nodes(client, mode, is_lazy):
+    y = torch.full((601,), -1.0, dtype=torch.float16)
+    y[0] = 0
+    y[599] = 1
+    path = torch.stack([torch.arange(599), torch.arange(1, 600)])
+    passed = lazy(y, 250) if is_lazy else y
+    found = label_propagation(client, passed, in_mode(mode, path), directed=False, seed=0)
+    scores = computed(found)
+    assert scores.dtype == torch.float32
+    assert scores[:600].argmax(dim=1).tolist() == [0] * 300 + [1] * 300
+    assert scores[290].tolist() == [torch.finfo(torch.float32).tiny, 0]
+    assert scores.any(dim=1).tolist() == [True] * 600 + [False]
+
+
 def spoilt(tensor, index, value):
     copy = tensor.clone()
     copy[index] = value
@@ -291,6 +316,7 @@ def spoilt(tensor, index, value):
 
 BAD_INPUTS = {
     "NaN in x": {"x": spoilt(X, (250, 2), torch.nan)},
+    "a batch": {"x": X[None].repeat(SIZE + 1, 1, 1)},
     "complex x": {"x": X.cdouble()},
     "id too large": {"edge_index": spoilt(EDGES, (1, 600), SIZE)},
     "negative id": {"edge_index": spoilt(EDGES, (0, 300), -2)},
@@ -313,7 +339,7 @@ def test_bad_input_gets_the_error_of_one_machine(client, mode, case):
     arguments = {"x": X, "edge_index": EDGES, "edge_weight": WEIGHT, **BAD_INPUTS[case]}
     with pytest.raises((ValueError, TypeError)) as expected:
         tg_rsf.smooth(**arguments)
-    arguments["x"] = lazy(arguments["x"], (100, 2))
+    arguments["x"] = lazy(arguments["x"], {0: 100, -1: 2})
     arguments["edge_index"] = in_mode(mode, arguments["edge_index"])
     with pytest.raises(expected.type, match=re.escape(str(expected.value))):
         computed(smooth(client, **arguments))

@@ -156,9 +156,12 @@ def check_stated_nodes(num_nodes: int, shape: Sequence[int]) -> None:
 
 def check_implied_nodes(edge_index: Tensor, shape: Sequence[int]) -> None:
     """Do so for an edge list, which may leave out isolated nodes and so fit either dimension."""
-    if not edge_index.numel():
-        return
-    needed = plain_tensor(edge_index).max().item() + 1
+    if edge_index.numel():
+        check_nodes_come_first(plain_tensor(edge_index).max().item() + 1, shape)
+
+
+def check_nodes_come_first(needed: float, shape: Sequence[int]) -> None:
+    """Refuse features whose dimension -2 fits the `needed` number of nodes better than 0 does."""
     if shape[0] < needed <= shape[-2]:
         raise ValueError(_misfit(needed, shape))
     if needed <= shape[-2] < shape[0]:

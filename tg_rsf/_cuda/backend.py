@@ -140,11 +140,16 @@ class TorchBackend(Backend):
         device: torch.device,
         executor: Executor,
     ) -> None:
-        self.num_rows, self.work_rows, self.dtype, self.width = num_rows, work_rows, dtype, width
-        self.device, self.executor = device, executor
+        self.num_rows = num_rows
+        self.work_rows = work_rows
+        self.dtype = dtype
+        self.width = width
+        self.device = device
+        self.executor = executor
 
     def allocate(self, count: int) -> list[Tensor]:
-        shape, dtype = (self.work_rows, self.width), torch_dtype(self.dtype)
+        shape = (self.work_rows, self.width)
+        dtype = torch_dtype(self.dtype)
         return [torch.empty(shape, dtype=dtype, device=self.device) for _ in range(count)]
 
     def axpby(self, target: Tensor, a: Any, x: Tensor, b: Any, y: Tensor) -> None:
@@ -161,7 +166,8 @@ class TorchBackend(Backend):
 
     def step(self, matrix: DeviceMatrix, target: Tensor, terms: Terms) -> None:
         current, previous, rhs, (of_product, of_current, of_previous, of_rhs) = terms
-        rows, out = self.num_rows, target[: self.num_rows]
+        rows = self.num_rows
+        out = target[: self.num_rows]
         if previous is rhs:
             of_previous, of_rhs = 0.0, of_previous + of_rhs
         # A panel that is also the target must be read first.
@@ -193,7 +199,8 @@ class TorchBackend(Backend):
         table: Tensor | None,
         weights: NoiseWeights,
     ) -> Array:
-        (_, source, gain, residual), rows = correction, self.num_rows
+        _, source, gain, residual = correction
+        rows = self.num_rows
         values = source[:rows] * gain
         if table is not None:
             values.add_(table.index_select(0, segments.of_row))
@@ -209,7 +216,8 @@ class TorchBackend(Backend):
         self, correction: Correction, weight: Tensor, trees: DeviceTrees, share: float
     ) -> None:
         """Correct by `share` times each forest's sums of `weight * residual`."""
-        (target, source, gain, residual), rows = correction, self.num_rows
+        target, source, gain, residual = correction
+        rows = self.num_rows
         sums = (trees.restrict @ (residual[:rows] * weight)).mul_(trees.scale)
         if target is not source or gain != 1.0:
             torch.mul(source[:rows], gain, out=target[:rows])
@@ -231,14 +239,16 @@ class _OperatorParts(NamedTuple):
 
 
 def _jacobi_parts(operator: JacobiOperator, dtype: DType) -> _OperatorParts:
-    order, rank = operator.system.topology.order, operator.system.topology.rank
+    order = operator.system.topology.order
+    rank = operator.system.topology.rank
     members = Csr(np.arange(order.size + 1, dtype=np.uint32), order, operator.input_scale)
     of_row = operator.output_scale.take(rank)
     return _OperatorParts(operator.matrix(dtype), members, rank, of_row, np.zeros(order.size))
 
 
 def _schur_parts(operator: SchurOperator, dtype: DType) -> _OperatorParts:
-    schur, parts = operator._schur, operator._schur.elimination
+    schur = operator._schur
+    parts = operator._schur.elimination
     members = Csr(parts.members.indptr, parts.ids, operator._of_input)
     scales = operator._of_row.copy(), operator._of_x.copy()
     return _OperatorParts(schur.matrix(dtype), members, parts.place, *scales)
@@ -263,7 +273,9 @@ class _DeviceGraph(NamedTuple):
 def _copy_graph(
     host: LocalOperator, parts: _OperatorParts, device: torch.device, dtype: DType
 ) -> _DeviceGraph:
-    matrix, count, (component, mass) = parts.matrix.csr, host.num_rows, host.components
+    matrix = parts.matrix.csr
+    count = host.num_rows
+    component, mass = host.components
     one_each = Csr(np.arange(count + 1, dtype=np.uint32), component, csr.NO_WEIGHTS)
     return _DeviceGraph(
         upload_rows(matrix, device, dtype, 0, count),
@@ -284,27 +296,34 @@ class DeviceOperator(LinearOperator):
             return upload_column(values, device, dtype)
 
         parts: _OperatorParts = _PARTS[type(host)](host, dtype)
-        system, count = host.system, host.num_rows
+        system = host.system
+        count = host.num_rows
         # A learned q makes a new operator at every step, and the copy of the graph outlasts those.
         layout = type(host), host.directed and host.transposed, system.weight_power
         graph = cache.get(
             ("device graph", device, dtype, layout), lambda: _copy_graph(host, parts, device, dtype)
         )
-        self.directed, self.transposed = host.directed, host.transposed
-        self.num_rows, self.work_rows = count, host.work_rows
-        self.diagonal, self.q = column(host.diagonal), column(host.q)
+        self.directed = host.directed
+        self.transposed = host.transposed
+        self.num_rows = count
+        self.work_rows = host.work_rows
+        self.diagonal = column(host.diagonal)
+        self.q = column(host.q)
         self.absorption_prob = column(host.absorption_prob)
         self.components = DeviceSegments(
             graph.component, graph.component_members, column(host.components.mass)
         )
 
-        scale, loops = column(parts.matrix.scale), parts.matrix.diagonal
+        scale = column(parts.matrix.scale)
+        loops = parts.matrix.diagonal
         self._matrix = DeviceMatrix(
             graph.coarse, scale[:count], column(loops) if loops.size else None
         )
         self._fine = None if graph.fine is None else DeviceMatrix(graph.fine, scale[count:])
-        self._members, self._place = upload_rows(parts.members, device, dtype), graph.place
-        parts.of_row[system.detached], parts.of_x[system.detached] = 0.0, system.teleport
+        self._members = upload_rows(parts.members, device, dtype)
+        self._place = graph.place
+        parts.of_row[system.detached] = 0.0
+        parts.of_x[system.detached] = system.teleport
         self._of_row = column(parts.of_row)
         self._of_x = column(parts.of_x) if parts.of_x.any() else None
 
@@ -319,7 +338,8 @@ class DeviceOperator(LinearOperator):
 
     def restrict_rhs(self, x: Tensor, panels: Iterates) -> None:
         """Make the right-hand side for `x`, which is as wide and as precise as the panels."""
-        count, packed = self.num_rows, self._members @ x
+        count = self.num_rows
+        packed = self._members @ x
         rhs = panels.rhs[:count].copy_(packed[:count])
         if self._fine is not None:
             # With the coarse rows at zero, a product passes on the supervariables' values alone.

@@ -14,7 +14,7 @@ from .._checks.tensors import as_features, as_tensor, counting_from
 from .._graph import Graph
 from .._problem import saved
 from .._runtime.arrays import Array
-from .._torch.convert import finite_matrix
+from .._torch.convert import finite_matrix, overflow_error
 
 
 def stand_in(value: Any, name: str) -> Any:
@@ -67,6 +67,15 @@ def checked_matrix(chunk: Any, origin: tuple[int, ...]) -> tuple[Array, float]:
     """Return a chunk as a matrix, and its largest magnitude. Errors count from its `origin`."""
     with counting_from(*origin):
         return finite_matrix(as_features(chunk))
+
+
+def checked_result(values: Array, dtype: Any) -> Array:
+    """Return a chunk of the result in the features' dtype, and refuse one that overflows there."""
+    with np.errstate(over="ignore"):
+        out = values.astype(dtype, copy=False)
+    if np.isinf(out).any():
+        raise overflow_error(getattr(torch, out.dtype.name))
+    return out
 
 
 def origin_of(array: da.Array, index: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,26 +1,37 @@
-"""Smoothing on a cluster, and the choice between its two modes."""
+"""Smoothing on a cluster, and the choice between its two modes.
+
+A Dask array of edges is split into blocks of nodes. Any other graph goes whole to each worker, and
+so does a split one on which the forests fail, if it fits there.
+"""
 
 from typing import Any
 
 import dask.array as da
 from distributed import Client
 
+from .._by_id import by_id
+from .._checks.nodes import check_nodes_come_first
 from .._checks.options import check_integer, check_reachable
 from .._jobs.smoothing import refuse_batch
 from .._jobs.smoothing import smooth as smooth_on_one_machine
+from .._linalg.setup import ConvergenceError
 from .._runtime.docstrings import shares_arguments
 from .._sampling.wilson import WalksTooLongError
-from .._solve.route import SOLVE_INSTEAD
 from .._torch.options import Options, Smoothing, check_options, choose_smoothing
 from . import _replicated, _split
 from ._inputs import checked_features, opened_graph, refuse_gradients, stand_in
-from ._split.partition import SPLIT_BLOCK_SIZE
+from ._split.partition import SPLIT_BLOCK_SIZE, scan_edges
 from ._tasks import Job, bound_to
 
 _MOST_BLOCKS = 1024
+_SOLVE_INSTEAD = (
+    "Or pass 'edge_index' as a tensor, and no 'steps': a worker that holds the whole graph can "
+    "solve without sampling."
+)
 
 
 @shares_arguments(smooth_on_one_machine)
+@by_id
 def smooth(
     client: Client,
     x: Any,
@@ -41,8 +52,8 @@ def smooth(
 ) -> Any:
     """Compute `tg_rsf.smooth` on a Dask cluster, for features or a graph too large for one machine.
 
-    A seed gives the same forests as on one machine, and the same result up to rounding, whatever
-    the workers and the chunks. There are no gradients.
+    A seed gives the same forests as on one machine, whatever the workers and the chunks. Unless the
+    graph is split, it also gives the same result up to rounding. There are no gradients.
 
     Args:
         client: The cluster's client.
@@ -89,6 +100,8 @@ def propagate(
     refuse_gradients(edge_index=edge_index, edge_weight=edge_weight)
     if not isinstance(edge_index, da.Array):
         refuse_batch(stand_in(x, "x"), edge_index)
+    elif x.ndim > 2 and (num_used := scan_edges(job, edge_index)):
+        check_nodes_come_first(num_used, x.shape)
     check_reachable(options.solver, stand_in(x, "x").dtype)
     options = options.with_fixed_seed()
     if num_blocks is not None:
@@ -99,14 +112,10 @@ def propagate(
                 job, x, edge_index, edge_weight, smoothing, options, num_blocks
             )
             return bound_to(job.client, result)
-        except WalksTooLongError as error:
-            # One machine solves where forests fail, and so can a worker that holds the whole graph.
-            fits = len(x) + edge_index.shape[1] <= SPLIT_BLOCK_SIZE
-            if not fits or (options.estimator and options.estimator.steps is not None):
-                raise WalksTooLongError(
-                    f"{error} {SOLVE_INSTEAD} A graph of over {SPLIT_BLOCK_SIZE:,} nodes "
-                    "and edges then needs 'edge_index' as a tensor, as a split graph has no solver."
-                ) from error
+        except (WalksTooLongError, ConvergenceError) as error:
+            # A split graph has no solver to fall back on, but a worker that holds it whole has.
+            if len(x) + edge_index.shape[1] > SPLIT_BLOCK_SIZE:
+                raise type(error)(f"{error} {_SOLVE_INSTEAD}") from None
         edge_index = job.fetch(edge_index)
     elif num_blocks is not None:
         raise ValueError(

@@ -52,7 +52,8 @@ class Task:
     """A call to make on a worker. Tasks and chunks among its arguments stand for their values."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function, self.arguments = function, arguments
+        self.function = function
+        self.arguments = arguments
         self.future: Future | None = None
 
 
@@ -64,7 +65,8 @@ class Chunk:
     """One chunk of a Dask array."""
 
     def __init__(self, array: da.Array, *index: int) -> None:
-        self.array, self.index = array, index
+        self.array = array
+        self.index = index
 
 
 def each(function: Callable[..., Any], *arguments: Any) -> list[Task]:
@@ -85,8 +87,10 @@ class Job:
                 f"'client' is a {type(client).__name__}. Pass a dask.distributed.Client that is "
                 "not asynchronous as the first argument, before the arguments of one machine."
             )
-        self.client, self.progress = client, Progress(progress)
-        self._token, self._numbers = uuid.uuid4().hex, itertools.count()
+        self.client = client
+        self.progress = Progress(progress)
+        self._token = uuid.uuid4().hex
+        self._numbers = itertools.count()
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
         threads = client.nthreads()
         # Each worker's address appears once for each thread. An adaptive cluster may have none.
@@ -123,7 +127,8 @@ class Job:
                 futures = self.client.get(graph, keys, sync=False, **place)
             self._futures.update(futures)
             for task, future in zip(fresh, futures, strict=True):
-                task.future, task.arguments = future, ()
+                task.future = future
+                task.arguments = ()
         return [task.future for task in tasks if task.future is not None]
 
     def results(self, tasks: Sequence[Task], keep: Iterable[Task] = ()) -> list[Any]:
@@ -207,11 +212,11 @@ def until_cancelled(work: Callable[[Executor], T]) -> T:
     return run_job(watch, 0)
 
 
-# Lazy results of a client that is not Dask's default.
-
-
 class BoundArray(da.Array):
-    """Computes on the cluster that holds its graph. Arrays derived from it are ordinary ones."""
+    """A lazy result of a client that is not Dask's default, which still computes on its cluster.
+
+    Arrays derived from it are ordinary ones.
+    """
 
     _client: Client
 
@@ -243,6 +248,6 @@ def bound_to(client: Client, result: Any) -> Any:
     with suppress(ValueError):  # There is no default client.
         if get_client() is client:
             return result
-    bound = BoundArray(result.dask, result.name, result.chunks, meta=result._meta)
+    bound = BoundArray(result.dask, result.name, result.chunks, dtype=result.dtype)
     bound._client = client
     return bound

@@ -1,4 +1,8 @@
-"""The backend of a split graph. Its methods record tasks, and only a sum waits for the workers."""
+"""The backend and the operator of a split graph.
+
+A panel is a task for each block, which runs the kernels of one machine on that block's rows and its
+halo. The methods only record such tasks, and only a sum over all nodes waits for the workers.
+"""
 
 from dataclasses import dataclass
 from operator import attrgetter
@@ -19,10 +23,11 @@ from ..._linalg.operators import Columns, Iterates, JacobiOperator, LinearOperat
 from ..._problem.csr import NO_IDS
 from ..._runtime.arrays import Array, DType, Segments, as_panel
 from ..._runtime.executor import Executor
+from .._inputs import checked_result
 from .._tasks import Inline, Task, each
 from .groups import Groups
 from .mail import Inbox, with_halo
-from .partition import Block, SplitGraph
+from .partition import NodeBlock, SplitGraph
 
 
 @dataclass(eq=False)
@@ -44,7 +49,9 @@ class DaskBackend(Backend):
     """Its matrix is the `SplitGraph`, scaled by its diagonal, and its segments are `Groups`."""
 
     def __init__(self, graph: SplitGraph, dtype: DType, width: int) -> None:
-        self._job, self.dtype, self.width = graph.job, dtype, width
+        self._job = graph.job
+        self.dtype = dtype
+        self.width = width
         self._panels: list[Parts] = []
 
     def allocate(self, count: int) -> list[Parts]:
@@ -100,44 +107,34 @@ def _largest(x: Array) -> Array:
     return np.abs(x).max(axis=0)
 
 
-def local_backend(panel: Array) -> NumbaBackend:
+def _local_backend(panel: Array) -> NumbaBackend:
     return NumbaBackend(len(panel), panel.dtype, panel.shape[1], Executor())
 
 
 def _measure(values: Array, gain: float, residual: Array, *weights: Array) -> Array:
     correction = Correction(None, as_panel(values), gain, as_panel(residual))
     no_segments = Segments(NO_IDS, EMPTY)
-    return local_backend(values).measure(correction, no_segments, None, NoiseWeights(*weights))
+    return _local_backend(values).measure(correction, no_segments, None, NoiseWeights(*weights))
 
 
 def _step(
-    block: Block, current: Array, halo: Inbox, previous: Array, rhs: Array, factors: Any
+    block: NodeBlock, current: Array, halo: Inbox, previous: Array, rhs: Array, factors: Any
 ) -> Array:
-    return local_step(block, Terms(with_halo(current, halo), previous, rhs, factors))
-
-
-def local_step(block: Block, terms: Terms, scales: tuple[Array, Array] | None = None) -> Array:
-    """Take a step on one block. `terms.current` includes the rows of its halo.
-
-    `scales` are an inverse diagonal to use in place of the system's, and a diagonal to add.
-    """
-    system, target = block.system, np.empty_like(terms.rhs)
+    system = block.system
+    target = np.empty_like(rhs)
     rows = system.topology.matrix_in(target.dtype)
-    matrix = ScaledMatrix(rows, 1.0, *scales or (system.inverse_diagonal, EMPTY))
-    current, previous, rhs = map(as_panel, (terms.current, terms.previous, terms.rhs))
-    panels = Terms(current, previous, rhs, terms.factors)
-    local_backend(target).step(matrix, as_panel(target), panels)
+    matrix = ScaledMatrix(rows, 1.0, system.inverse_diagonal, EMPTY)
+    terms = Terms(as_panel(with_halo(current, halo)), as_panel(previous), as_panel(rhs), factors)
+    _local_backend(target).step(matrix, as_panel(target), terms)
     return target
-
-
-# The Jacobi-scaled operator of a split graph.
 
 
 class SplitJacobiOperator(LinearOperator):
     """The operator on all nodes. Finding `components` takes rounds, so they are set on demand."""
 
     def __init__(self, graph: SplitGraph, directed: bool) -> None:
-        self.graph, self.directed = graph, directed
+        self.graph = graph
+        self.directed = directed
         self.diagonal, self.q, self.absorption_prob = (
             vector(graph.blocks, f"system.{name}") for name in ("diagonal", "q", "absorption_prob")
         )
@@ -158,17 +155,22 @@ def _as_matrix(chunk: Array) -> Array:
     return np.require(chunk, np.promote_types(chunk.dtype, np.float32), ["C", "W", "A"])
 
 
-def _pack(block: Block, chunk: Array, dtype: DType, width: int) -> Array:
+def _pack(block: NodeBlock, chunk: Array, dtype: DType, width: int) -> Array:
     panel = np.empty((block.num_rows, width), dtype)
-    x, panels = _as_matrix(chunk), Iterates(as_panel(panel), None, None)
-    JacobiOperator(block.system).restrict_rhs(local_backend(panel), Columns(x, x, 0), panels)
+    x = _as_matrix(chunk)
+    panels = Iterates(as_panel(panel), None, None)
+    JacobiOperator(block.system).restrict_rhs(_local_backend(panel), Columns(x, x, 0), panels)
     return panel
 
 
-def _unpack(block: Block, panel: Array, chunk: Array) -> Array:
-    system, x = block.system, _as_matrix(chunk)
+def _unpack(block: NodeBlock, panel: Array, chunk: Array) -> Array:
+    system = block.system
+    x = _as_matrix(chunk)
     # The kernel overwrites the solution, which other tasks may still read, so it gets a copy.
-    out, solution = np.empty_like(x), as_panel(panel.copy())
-    JacobiOperator(system).back_substitute(local_backend(panel), solution, None, Columns(x, out, 0))
+    out = np.empty_like(x)
+    solution = as_panel(panel.copy())
+    JacobiOperator(system).back_substitute(
+        _local_backend(panel), solution, None, Columns(x, out, 0)
+    )
     out[system.detached] = system.teleport * x[system.detached]
-    return out.astype(chunk.dtype, copy=False)
+    return checked_result(out, chunk.dtype)

@@ -11,29 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.arrays import Array
+from ..._runtime.arrays import Array, u64
 from ..._runtime.hashing import derive_seed
 from ..._runtime.jit import kernel
-from ..._sampling.wilson import (
-    Forest,
-    Walk,
-    WalksTooLongError,
-    choose,
-    draw_arrows,
-    follow,
-    pop_cycles,
-)
+from ..._sampling.wilson import Walk, WalksTooLongError, draw_arrows, pop, pop_cycles
 from .._tasks import Task, each, until_cancelled
 from .groups import jump
 from .mail import Inbox, Outbox, by_owner, deliver
-from .partition import Block, SplitGraph
+from .partition import NodeBlock, SplitGraph
 
 # One task may always finish a forest with this many rows and entries, which take about a megabyte.
 SPLIT_LEAST_ROOM = 1 << 16
 # Most cycles have two nodes, and are found in one exchange, where a round of jumping takes ten.
 SPLIT_PAIR_EXCHANGES = 4
 # Walks count as too long if the pace of the last few rounds would take this many more.
-SPLIT_RECENT_ROUNDS, SPLIT_MOST_ROUNDS = 16, 1000
+SPLIT_RECENT_ROUNDS = 16
+SPLIT_MOST_ROUNDS = 1000
 
 _log = logging.getLogger("tg_rsf.distributed")
 
@@ -51,9 +44,12 @@ class Stacks(NamedTuple):
 
 def find_roots(graph: SplitGraph, seed: int, indices: range) -> list[Task]:
     """Sample the seed's forests, and return for each slot its root's slot, bitwise inverted."""
-    job, blocks, count = graph.job, graph.blocks, len(indices)
+    job = graph.job
+    blocks = graph.blocks
+    count = len(indices)
     keys = np.array([derive_seed(seed, index) for index in indices], np.uint64)
-    room, bounds = max(graph.size // len(blocks), SPLIT_LEAST_ROOM), graph.bounds * count
+    room = max(graph.size // len(blocks), SPLIT_LEAST_ROOM)
+    bounds = graph.bounds * count
     posts = each(_first_arrows, blocks, keys, graph.bounds)
     pointers: list[Task] | None = None
     left: list[int] = []
@@ -91,8 +87,9 @@ def _with_halo(walk: Walk, halo: Array) -> Walk:
     return indptr, indices, keep, alias, stop, np.concatenate([ids, halo])
 
 
-def _walk_of(block: Block) -> Walk:
-    topology, own = block.system.topology, block.ids()[: block.num_rows]
+def _walk_of(block: NodeBlock) -> Walk:
+    topology = block.system.topology
+    own = block.ids()[: block.num_rows]
     walk = *topology.matrix[:2], *topology.alias_tables, block.system.absorption_prob, own
     return _with_halo(walk, block.halo)
 
@@ -101,22 +98,22 @@ def _settle(
     walk: Walk, key: np.uint64, arrow: Array, pops: Array, entries: Array | None
 ) -> tuple[Array, Array, Array]:
     """Pop the paths from `entries`, or draw first arrows, and then all cycles within the walk."""
-    size, own = _ids_of(walk).size, arrow.size
+    size = _ids_of(walk).size
+    own = arrow.size
     arrow = np.concatenate([arrow, np.arange(own, size, dtype=np.uint32)])
-    pops, label = np.pad(pops, (0, size - own)), np.empty(size, np.int32)
+    pops = np.pad(pops, (0, size - own))
     if entries is None:
         draw_arrows(walk, key, arrow, pops)
     else:
         pop_stretches(walk, key, arrow, pops, entries.astype(np.uint32), own)
-    until_cancelled(lambda executor: pop_cycles(walk, key, arrow, pops, label, executor))
-    tree = (~label).view(np.uint32)
-    roots = Forest(arrow, tree, np.empty(0)).roots().astype(np.uint32)
-    return arrow[:own], pops[:own], roots[tree[:own]]
+    forest = until_cancelled(lambda executor: pop_cycles(walk, key, arrow, pops, executor))
+    return arrow[:own], pops[:own], forest.roots().astype(np.uint32)[forest.tree[:own]]
 
 
-def _pop(block: Block, stacks: Stacks, entries: list, keys: Array, bounds: Array) -> Outbox:
+def _pop(block: NodeBlock, stacks: Stacks, entries: list, keys: Array, bounds: Array) -> Outbox:
     """Pop, and tell each neighbour of the arrows into it, as targets, sources and forests."""
-    walk, stacks = _walk_of(block), Stacks(*(part.copy() for part in stacks))
+    walk = _walk_of(block)
+    stacks = Stacks(*(part.copy() for part in stacks))
     for f, key in enumerate(keys):
         if entries[f] is None or entries[f].size:
             settled = _settle(walk, key, stacks.arrow[f], stacks.pops[f], entries[f])
@@ -133,12 +130,12 @@ def _pop(block: Block, stacks: Stacks, entries: list, keys: Array, bounds: Array
     return Outbox(stacks, {b: arrows[:, cuts[b] : cuts[b + 1]].copy() for b in parts})
 
 
-def _first_arrows(block: Block, keys: Array, bounds: Array) -> Outbox:
+def _first_arrows(block: NodeBlock, keys: Array, bounds: Array) -> Outbox:
     blank = Stacks(*np.zeros((3, keys.size, block.num_rows), np.uint32))
     return _pop(block, blank, [None] * keys.size, keys, bounds)
 
 
-def _pop_pairs(block: Block, own: Outbox, inbox: Inbox, keys: Array, bounds: Array) -> Outbox:
+def _pop_pairs(block: NodeBlock, own: Outbox, inbox: Inbox, keys: Array, bounds: Array) -> Outbox:
     """Pop the nodes whose arrows come straight back. The other block does the same."""
     target, source, forest = np.hstack([np.empty((3, 0), np.uint32), *(a for _, a in inbox)])
     node = target - np.uint32(block.first)
@@ -147,12 +144,14 @@ def _pop_pairs(block: Block, own: Outbox, inbox: Inbox, keys: Array, bounds: Arr
     return _pop(block, own.kept, [node[forest == f] for f in range(keys.size)], keys, bounds)
 
 
-def _pop_crossings(block: Block, own: Outbox, slots: Array, keys: Array, bounds: Array) -> Outbox:
+def _pop_crossings(
+    block: NodeBlock, own: Outbox, slots: Array, keys: Array, bounds: Array
+) -> Outbox:
     node, forest = np.divmod(slots, keys.size)
     return _pop(block, own.kept, [node[forest == f] for f in range(keys.size)], keys, bounds)
 
 
-def _point(block: Block, own: Outbox, known: Array | None) -> Array:
+def _point(block: NodeBlock, own: Outbox, known: Array | None) -> Array:
     """Point each slot to its root or into the halo. A root that is `known` never changes."""
     end = own.kept.end.T
     slots = block.ids().astype(np.int64)[end] * end.shape[1] + np.arange(end.shape[1])
@@ -160,7 +159,7 @@ def _point(block: Block, own: Outbox, known: Array | None) -> Array:
     return pointers if known is None else np.where(known < 0, known, pointers)
 
 
-def _open_sizes(block: Block, pointers: Array, count: int) -> Array:
+def _open_sizes(block: NodeBlock, pointers: Array, count: int) -> Array:
     """Count for each forest the rows and entries of the nodes that reach no root yet."""
     sizes = np.diff(block.system.topology.matrix.indptr).astype(np.int64) + 1
     return sizes @ (pointers.reshape(-1, count) >= 0)
@@ -168,7 +167,8 @@ def _open_sizes(block: Block, pointers: Array, count: int) -> Array:
 
 def _finish(graph: SplitGraph, posts: list[Task], pointers: list[Task], keys: Array) -> list[Task]:
     """Finish each forest in one task, and return the pointers to the roots."""
-    count, everyone = keys.size, range(len(graph.blocks))
+    count = keys.size
+    everyone = range(len(graph.blocks))
     finished = []
     for f, key in enumerate(keys):
         open_rows = each(_open_rows, graph.blocks, posts, pointers, f)
@@ -177,20 +177,25 @@ def _finish(graph: SplitGraph, posts: list[Task], pointers: list[Task], keys: Ar
     return jump(graph.job, each(_close, pointers, inboxes, count), graph.bounds * count)[0]
 
 
-def _open_rows(block: Block, own: Outbox, pointers: Array, f: int) -> tuple[Array, ...]:
+def _open_rows(block: NodeBlock, own: Outbox, pointers: Array, f: int) -> tuple[Array, ...]:
     """Return all that the sampler reads of the nodes that reach no root yet, in the user's ids."""
-    stacks, ids, topology = own.kept, block.ids(), block.system.topology
+    stacks = own.kept
+    ids = block.ids()
+    topology = block.system.topology
     is_open = pointers[f :: len(stacks.arrow)] >= 0
     lengths = np.diff(topology.matrix.indptr)
     entries = np.repeat(is_open, lengths)
-    nodes, columns = ids[: block.num_rows][is_open], ids[topology.matrix.indices[entries]]
+    nodes = ids[: block.num_rows][is_open]
+    columns = ids[topology.matrix.indices[entries]]
     keep, alias = topology.alias_tables
     if keep.size:
         keep, alias = keep[entries], alias[entries]
     else:
         # Other blocks may have weights where this one has none, so it needs tables that keep all.
-        keep, alias = np.ones(columns.size, np.float32), np.zeros(columns.size, np.uint32)
-    stop, arrow = block.system.absorption_prob[is_open], ids[stacks.arrow[f, is_open]]
+        keep = np.ones(columns.size, np.float32)
+        alias = np.zeros(columns.size, np.uint32)
+    stop = block.system.absorption_prob[is_open]
+    arrow = ids[stacks.arrow[f, is_open]]
     return nodes, lengths[is_open], columns, keep, alias, stop, arrow, stacks.pops[f, is_open]
 
 
@@ -222,9 +227,6 @@ def _close(pointers: Array, finished: Inbox, count: int) -> Array:
     return pointers
 
 
-# Pop one block's part of the cycles that run through several blocks of a split graph.
-
-
 @kernel
 def pop_stretches(
     walk: Walk, key: np.uint64, arrow: Array, pops: Array, entries: Array, num_own: int
@@ -234,6 +236,5 @@ def pop_stretches(
         node = entry
         while node < num_own:
             onward = arrow[node]
-            pops[node] += 1
-            arrow[node] = follow(walk, node, choose(walk, key, node, pops[node]))
+            pop(walk, key, arrow, pops, u64(node))
             node = onward

@@ -1,4 +1,8 @@
-"""Means over groups of nodes that span blocks: trees or components. Each root's block adds up."""
+"""Groups of nodes that span blocks, which are trees or components: find them, and take means.
+
+A group is named by its root, which pointer jumping finds across the blocks. The root's block adds
+up the group's rows, and sends the mean back.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +14,7 @@ from ..._linalg.transfer import shift_components, sum_components
 from ..._runtime.arrays import Array, as_panel
 from .._tasks import Inline, Job, Task, each
 from .mail import Inbox, Outbox, by_owner, deliver, joined, kept, note, reverse, send, with_halo
-from .partition import Block, SplitGraph
+from .partition import NodeBlock, SplitGraph
 
 
 class Members(NamedTuple):
@@ -45,7 +49,8 @@ class Groups:
     def __init__(
         self, graph: SplitGraph, roots: list[Task], q: list[Task], count: int, by_root: bool
     ) -> None:
-        self._blocks, self.count = graph.blocks, count
+        self._blocks = graph.blocks
+        self.count = count
         posts = each(_enrol, graph.blocks, roots, q, graph.bounds * count, count, by_root)
         self._routes, _ = send(graph.job, posts)
         self._members = each(kept, posts)
@@ -83,7 +88,7 @@ class Groups:
 
 
 def _enrol(
-    block: Block, roots: Array, q: Array, bounds: Array, count: int, by_root: bool
+    block: NodeBlock, roots: Array, q: Array, bounds: Array, count: int, by_root: bool
 ) -> Outbox:
     """Number the block's groups, and send each one's part of the total q to its owner."""
     names, row = np.unique(~roots, return_inverse=True)
@@ -111,7 +116,7 @@ def _report_mass(ledger: Ledger) -> Outbox:
     return Outbox(None, {sender: ledger.mass[place] for sender, place in ledger.places.items()})
 
 
-def _massless(block: Block, members: Members, masses: Inbox) -> tuple[int, list[int]]:
+def _massless(block: NodeBlock, members: Members, masses: Inbox) -> tuple[int, list[int]]:
     nodes = np.flatnonzero(joined(masses, float)[members.row[0]] == 0)
     return nodes.size, (block.first + nodes[:1]).tolist()
 
@@ -144,26 +149,25 @@ def _total(ledger: Ledger, inbox: Inbox) -> Outbox:
 def _add_means(
     members: Members, panel: Array, gain: float, means: Array, weight: Array | None, factor: float
 ) -> Array:
-    out, shifts = panel * gain, as_panel(means.astype(panel.dtype, copy=False))
+    out = panel * gain
+    shifts = as_panel(means.astype(panel.dtype, copy=False))
     weights = np.full(len(panel), factor) if weight is None else factor * weight
     for row in members.row:
         shift_components(as_panel(out), weights, row, shifts, 0, len(out))
     return out
 
 
-# Pointer jumping across blocks.
-#
-# Each block has an array with a pointer for each of its slots, which are numbered through all
-# blocks. A pointer is another slot, or `~root` once the end of its path is known.
-
-
 def jump(job: Job, pointers: list[Task], bounds: Array) -> tuple[list[Task], list[Task] | None]:
     """Follow all paths to their ends. Also return the slots on cycles, if there are any.
+
+    Each block has an array with a pointer for each of its slots, which are numbered through all
+    blocks. A pointer is another slot, or `~root` once the end of its path is known.
 
     Each doubling asks about fewer slots. Once it asks about the same ones, the pointers permute
     them, so they are exactly those on cycles.
     """
-    firsts, num_asked = bounds[:-1].tolist(), -1
+    firsts = bounds[:-1].tolist()
+    num_asked = -1
     questions = each(_ask, pointers, bounds)
     routes, _ = send(job, questions)
     while any(routes):
@@ -185,9 +189,11 @@ def _ask(pointers: Array, bounds: Array, note: int = 0) -> Outbox:
 
 def _answer(own: Outbox, questions: Inbox, first: int) -> Outbox:
     pointers = _pointers(own)
-    asked, letters = np.zeros(pointers.size, bool), {}
+    asked = np.zeros(pointers.size, bool)
+    letters = {}
     for sender, slots in questions:
-        asked[slots - first], letters[sender] = True, pointers[slots - first]
+        asked[slots - first] = True
+        letters[sender] = pointers[slots - first]
     return Outbox(np.flatnonzero(asked), letters)
 
 
@@ -203,13 +209,15 @@ def _pointers(questions: Outbox) -> Array:
     return questions.kept[0]
 
 
-# Weakly connected components across blocks, by hooking labels to smaller ones and jumping.
-
-
 def find_components(graph: SplitGraph) -> list[Task]:
-    """Label each node by the least id in its component, bitwise inverted as a root is in `jump`."""
-    job, bounds = graph.job, graph.bounds
-    pieces, labels = each(_local_pieces, graph.blocks), each(_own_labels, graph.blocks)
+    """Label each node by the least id in its weak component, bitwise inverted as in `jump`.
+
+    Each round hooks labels to smaller ones beside them, and jumps to the ends of those chains.
+    """
+    job = graph.job
+    bounds = graph.bounds
+    pieces = each(_local_pieces, graph.blocks)
+    labels = each(_own_labels, graph.blocks)
     while True:
         hooks = each(_propose_hooks, pieces, labels, graph.halo_rows(labels), bounds)
         routes, _ = send(job, hooks, [*pieces, *labels])
@@ -219,14 +227,15 @@ def find_components(graph: SplitGraph) -> list[Task]:
         labels, _ = jump(job, hooked, bounds)
 
 
-def _own_labels(block: Block) -> Array:
+def _own_labels(block: NodeBlock) -> Array:
     return ~np.arange(block.first, block.first + block.num_rows, dtype=np.int64)
 
 
-def _local_pieces(block: Block) -> Array:
+def _local_pieces(block: NodeBlock) -> Array:
     """Return the components that the block's own edges make of its nodes and halo."""
     indptr, indices, _ = block.system.topology.matrix
-    size, indptr = block.num_rows + block.halo.size, np.pad(indptr, (0, block.halo.size), "edge")
+    size = block.num_rows + block.halo.size
+    indptr = np.pad(indptr, (0, block.halo.size), "edge")
     links = csr_array((np.ones(indices.size), indices, indptr), shape=(size, size))
     return connected_components(links, directed=False)[1]
 

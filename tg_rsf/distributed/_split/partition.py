@@ -1,4 +1,8 @@
-"""Check the chunks of an edge list, and sort them into blocks of consecutive nodes."""
+"""Check the chunks of an edge list, and sort them into blocks of consecutive nodes.
+
+No process sees all edges. Each chunk sends its entries to the blocks of their ends, and each block
+builds its own rows, compares them with the transpose's, and asks other blocks for its halo.
+"""
 
 import math
 from dataclasses import dataclass
@@ -27,7 +31,7 @@ SPLIT_BLOCK_SIZE = 16_000_000
 _BINS = 1 << 14
 
 
-class Block(NamedTuple):
+class NodeBlock(NamedTuple):
     """The rows of the nodes from `first` on.
 
     Their columns count those nodes first, and then the halo: their neighbours in other blocks.
@@ -68,7 +72,7 @@ class SplitGraph:
         ]
 
 
-def _border_rows(block: Block, values: Array, sender: int, receiver: int) -> tuple[int, Array]:
+def _border_rows(block: NodeBlock, values: Array, sender: int, receiver: int) -> tuple[int, Array]:
     return sender, values.take(block.border[receiver], axis=0)
 
 
@@ -84,7 +88,8 @@ class EdgeChunks:
         self.chunks: list[tuple[Chunk, Chunk | None, int]] = []
         if not self.num_edges:
             return
-        ids, weights = edge_index.rechunk({0: -1}), None
+        ids = edge_index.rechunk({0: -1})
+        weights = None
         if isinstance(edge_weight, da.Array):
             weights = edge_weight.reshape(-1).rechunk((ids.chunks[1],))
         elif weight is not None:
@@ -141,14 +146,16 @@ def split_graph(
     job: Job, edges: EdgeChunks, bounds: Array, directed: bool | None, strength: Strength
 ) -> SplitGraph:
     """Send each edge to the block of its target, check the symmetry, and build the systems."""
-    count, spans = len(bounds) - 1, list(pairwise(bounds.tolist()))
+    count = len(bounds) - 1
+    spans = list(pairwise(bounds.tolist()))
     posts = [Task(_sort_chunk, ids, w, bounds, bool(directed)) for ids, w, _ in edges.chunks]
     inboxes = deliver(posts, [range(count)] * len(posts), count)
     built = each(_build_rows, inboxes, spans, bounds, bool(directed), edges.rtol)
     neighbours, notes = send(job, built)
     faults = [asymmetry for asymmetry, _ in notes if asymmetry.one_way or asymmetry.unequal]
     if directed is None and faults:
-        one_way, unequal = sum(f.one_way for f in faults), sum(f.unequal for f in faults)
+        one_way = sum(f.one_way for f in faults)
+        unequal = sum(f.unequal for f in faults)
         check_symmetry(faults[0]._replace(one_way=one_way, unequal=unequal))
 
     strengths = [strength[a:b] if isinstance(strength, np.ndarray) else strength for a, b in spans]
@@ -175,7 +182,8 @@ def _build_rows(
 ) -> Outbox:
     """Build one block's topology from its entries, and tell other blocks which rows it needs."""
     first, end = span
-    size, nothing = end - first, (np.empty(0, np.uint32),) * 2 + (csr.NO_WEIGHTS,)
+    size = end - first
+    nothing = csr.NO_IDS, csr.NO_IDS, csr.NO_WEIGHTS
     # The first side is W, and the second its transpose. Each has rows, columns and weights.
     sides = [
         list(map(np.concatenate, zip(nothing, *(got[side] for _, got in inbox), strict=True)))
@@ -190,7 +198,8 @@ def _build_rows(
     columns[outside] = rank + size * (rank >= before)
     del rank, outside
 
-    shape, cut = (size, size + halo.size), sides[0][0].size
+    shape = (size, size + halo.size)
+    cut = sides[0][0].size
     matrix, *mirror = (
         csr.from_entries(row - np.uint32(first), column, weights, shape)
         for (row, _, weights), column in zip(sides, np.split(columns, [cut]), strict=False)
@@ -213,11 +222,11 @@ def _build_rows(
     return Outbox((first, topology, halo), letters, (asymmetry, topology.size))
 
 
-def _finish_block(built: Outbox, wanted: Inbox, strength: Strength) -> Block:
+def _finish_block(built: Outbox, wanted: Inbox, strength: Strength) -> NodeBlock:
     first, topology, halo = built.kept
     with counting_from(first), np.errstate(divide="ignore", invalid="ignore"):
         # Whether each node reaches a positive q is a question for the whole graph.
         if not isinstance(strength, np.ndarray):
             check_solvable(topology, strength)
         system = build_system(topology, strength)
-    return Block(first, system, halo, {b: ids - np.uint32(first) for b, ids in wanted})
+    return NodeBlock(first, system, halo, {b: ids - np.uint32(first) for b, ids in wanted})
