@@ -1,9 +1,11 @@
 """Feature smoothing and label propagation for PyTorch Geometric, by random spanning forests."""
 
 from importlib import import_module as _import_module
+from inspect import isfunction as _isfunction
 from types import ModuleType as _ModuleType
 
 from . import loader, nn, transforms
+from ._by_id import by_id as _by_id
 from ._estimates import Estimate
 from ._forests import Forests
 from ._graph import Graph
@@ -49,6 +51,13 @@ __all__ = [
     "trace",
     "transforms",
 ]
+
+# Editors and type checkers read the jobs' own functions above. Users get each of them inside the
+# rule for ids, under a name by which it pickles.
+for _name in __all__:
+    if _isfunction(globals()[_name]):
+        globals()[_name] = _by_id(globals()[_name])
+        globals()[_name].__module__ = __name__
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ._runtime.notebook import html_view
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class QSelection:
@@ -30,6 +32,16 @@ class QSelection:
             f"QSelection(q={self.q:.4g}, criterion={self.criterion!r}, {len(self.candidates)} "
             f"candidates from {self.candidates[0]:.3g} to {self.candidates[-1]:.3g})"
         )
+
+    def _repr_html_(self) -> str:
+        lowest, highest = self.candidates[[0, -1]].tolist()
+        facts = {
+            "q": self.q,
+            self.criterion.upper(): self.scores.min().item(),
+            "noise_std": "not assumed" if self.noise_std is None else self.noise_std,
+            "candidates": f"{len(self.candidates)}, from {lowest:.3g} to {highest:.3g}",
+        }
+        return html_view("QSelection", facts)
 
 
 torch.serialization.add_safe_globals([QSelection])

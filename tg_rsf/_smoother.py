@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._by_id import Translation, by_id, is_labelled
 from ._checks.nodes import check_stated_nodes
 from ._checks.strength import size_by_q
 from ._checks.tensors import as_features
@@ -15,7 +16,7 @@ from ._jobs.smoothing import estimate_with, propagate, smooth
 from ._runtime.docstrings import shares_arguments
 from ._runtime.executor import run_job
 from ._solve.prepared import prepare
-from ._torch.options import check_options, choose_smoothing, describe
+from ._torch.options import Options, Smoothing, check_options, choose_smoothing, describe
 
 # With a seed, the forests are kept until they have this many nodes in all: a gigabyte or two.
 _MOST_KEPT_NODES = 1 << 28
@@ -26,7 +27,8 @@ class Smoother:
     """`smooth` on one graph and strength, with all set-up done once.
 
     It is a snapshot: later changes to the tensors it was built from do not reach it, and no
-    gradient reaches them. It is differentiable in `x`, and it pickles as its arguments.
+    gradient reaches them. It is differentiable in `x`, and it pickles as its arguments. On a graph
+    with ids, it matches pandas objects by their index, as `smooth` does.
 
     Args:
         edge_index: Sources and targets of shape `[2, E]`, or any other form that `smooth` takes.
@@ -64,6 +66,9 @@ class Smoother:
         progress: bool = True,
     ) -> None:
         options = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
+        if is_labelled(q, "q"):
+            given = {"edge_index": edge_index, "q": q, "num_nodes": num_nodes}
+            q = Translation(given, ["q"]).arguments["q"]
         smoothing = choose_smoothing(q, alpha, add_self_loops)
         for name, tensor in ("edge_weight", edge_weight), ("q", q), ("alpha", alpha):
             if isinstance(tensor, Tensor) and tensor.requires_grad:
@@ -106,22 +111,12 @@ class Smoother:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Return the smoothed features, in the shape, dtype and device of `x`."""
-        return propagate(self._checked(x), self._graph, None, self._smoothing, self._options)
+        return _smooth(x, self._graph, self._smoothing, self._options)
 
     @torch.compiler.disable
     def estimate(self, x: Tensor) -> Estimate:
         """Return the smoothed features with their standard errors, as `tg_rsf.estimate` does."""
-        return estimate_with(self._checked(x), self._graph, None, self._smoothing, self._options)
-
-    def _checked(self, x: Tensor) -> Tensor:
-        x = as_features(x)
-        if x.size(0) != self.num_nodes:
-            check_stated_nodes(self.num_nodes, x.shape)
-            raise ValueError(
-                f"'x' has {x.size(0)} rows, but the Smoother has {self.num_nodes} nodes. Pass a "
-                f"row for each node, or build it with num_nodes={x.size(0)}."
-            )
-        return x
+        return _estimate(x, self._graph, self._smoothing, self._options)
 
     def __getstate__(self) -> dict[str, Any]:
         # The constructor's arguments are a format that every later release reads.
@@ -136,6 +131,27 @@ class Smoother:
     def __repr__(self) -> str:
         shown = (f", {name}={describe(value)}" for name, value in self._arguments.items())
         return f"Smoother({self._graph!r}{''.join(shown)})"
+
+
+@by_id
+def _smooth(x: Any, edge_index: Graph, smoothing: Smoothing, options: Options) -> Tensor:
+    return propagate(_checked(x, edge_index.num_nodes), edge_index, None, smoothing, options)
+
+
+@by_id
+def _estimate(x: Any, edge_index: Graph, smoothing: Smoothing, options: Options) -> Estimate:
+    return estimate_with(_checked(x, edge_index.num_nodes), edge_index, None, smoothing, options)
+
+
+def _checked(x: Any, num_nodes: int) -> Tensor:
+    x = as_features(x)
+    if x.size(0) != num_nodes:
+        check_stated_nodes(num_nodes, x.shape)
+        raise ValueError(
+            f"'x' has {x.size(0)} rows, but the Smoother has {num_nodes} nodes. Pass a row for "
+            f"each node, or build it with num_nodes={x.size(0)}."
+        )
+    return x
 
 
 torch.serialization.add_safe_globals([Smoother])

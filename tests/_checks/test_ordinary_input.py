@@ -66,7 +66,7 @@ def test_gradients_reach_a_dense_matrix():
 
 def test_networkx_sets_the_order_of_the_rows():
     graph = nx.Graph([(2, 0), (0, 1)])
-    with pytest.raises(ValueError, match=r"lists node 2 in place 0.*sorted\(graph\)"):
+    with pytest.raises(ValueError, match=r"lists node 2 in place 0.*nodes=sorted\(graph\)"):
         tg_rsf.exact(X[:3], graph)
     by_order = tg_rsf.exact(X[:3], nx.to_scipy_sparse_array(graph))
     torch.testing.assert_close(by_order, dense_smooth(X[:3], path_edges(3)))

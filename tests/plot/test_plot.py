@@ -4,7 +4,9 @@ import subprocess
 import sys
 
 import matplotlib.pyplot as plt
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -13,6 +15,7 @@ from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist, squareform
 from torch_geometric.utils import grid, to_dense_adj
 
 import tg_rsf
@@ -124,9 +127,7 @@ def test_nearer_nodes_are_drawn_last_and_unplaced_ones_never():
     assert pos[1, 0] == 1
 
 
-@pytest.mark.parametrize(
-    ("height", "width"), [(4, 5), pytest.param(20, 21, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("height", "width"), [(4, 5), (20, 21)])
 def test_a_graph_without_positions_is_laid_out(height, width):
     # A mesh, a pair and two isolated nodes.
     mesh = height * width
@@ -148,11 +149,51 @@ def test_a_graph_without_positions_is_laid_out(height, width):
     assert distances.max() < 2 * distances[:mesh, :mesh].max()
 
 
-def test_a_missing_networkx_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "networkx", None)
-    plot.signal(torch.zeros(20), POS, edge_index=EDGES, ax=new_axes())
-    with pytest.raises(ImportError, match="pip install networkx"):
-        plot.signal(torch.zeros(21), edge_index=EDGES, ax=new_axes())
+def laid_out(graph):
+    drawn = plot.signal(torch.zeros(len(graph)), edge_index=graph, ax=new_axes())
+    return np.asarray(dots(drawn)[0].get_offsets())
+
+
+def test_a_layout_keeps_the_distances_in_the_graph():
+    def stress(points):
+        ratios = pdist(points) / squareform(nx.floyd_warshall_numpy(graph))
+        return ratios.std() / ratios.mean()
+
+    for graph in nx.cycle_graph(150), nx.balanced_tree(3, 4), nx.karate_club_graph():
+        nx.set_edge_attributes(graph, 1, "weight")
+        assert stress(laid_out(graph)) < 1.15 * stress(list(nx.kamada_kawai_layout(graph).values()))
+
+
+def test_the_leaves_of_a_hub_fan_out():
+    points = laid_out(nx.star_graph(300))
+    angles = np.angle((points[1:] - points[0]) @ [1, 1j])
+    assert np.histogram(angles, 8, (-np.pi, np.pi))[0].min() > 10
+
+
+def test_values_places_and_forests_are_matched_by_id():
+    graph = nx.path_graph("cabd")
+    pos = {"a": (1, 0), "b": (2, 0), "c": (0, 0), "d": (3, 0)}
+    x = pd.Series({"d": 3.0, "b": 2.0, "a": 1.0, "c": 0.0})
+    for edge_index in graph, tg_rsf.Graph(graph), None:
+        (drawn,) = dots(plot.signal(x, pos, edge_index=edge_index, ax=new_axes()))
+        assert drawn.get_array().tolist() == drawn.get_offsets()[:, 0].tolist()
+    forests = tg_rsf.sample_forests(graph, q={"a": 0, "b": 1, "c": 0, "d": 0})
+    for edge_index in tg_rsf.Graph.from_networkx(graph, nodes=list("dcba")), None:
+        roots = dots(plot.forest(forests, pos, edge_index=edge_index, ax=new_axes()))[-1]
+        assert roots.get_offsets().tolist() == [[2, 0]]
+    curves = [
+        plot.error(given, graph, num_forests=[2], steps=0, seed=0, ax=new_axes()).lines[0]
+        for given in (x, x[list(graph)].to_numpy())
+    ]
+    assert curves[0].get_ydata()[0] == curves[1].get_ydata()[0] > 0
+
+
+def test_classes_are_drawn_by_name():
+    classes = pd.Series(["$\\oops$", None, "b", "$\\oops$"], list("abcd"))
+    ax = plot.signal(classes, edge_index=nx.path_graph("cabd"), colorbar=True, ax=new_axes())
+    assert dots(ax)[0].get_array().tolist() == [1, 0, None, 0]
+    pixels(ax)
+    assert [text.get_text() for text in ax.figure.axes[1].get_yticklabels()] == ["$\\oops$", "b"]
 
 
 @pytest.mark.parametrize("placed", [False, True])
@@ -241,7 +282,7 @@ def test_the_default_is_the_current_axes():
         ("pos", lambda: plot.forest(FORESTS)),
         ("pos", lambda: plot.forest(FORESTS, POS, shape=(4, 5))),
         ("pos", lambda: plot.forest(FORESTS, POS[1:])),
-        ("pos", lambda: plot.signal(torch.zeros(3001), edge_index=EDGES)),
+        ("pos", lambda: plot.signal(torch.zeros(20_001), edge_index=EDGES)),
         ("shape", lambda: plot.forest(FORESTS, shape=(4, 4))),
         ("shape", lambda: plot.forest(FORESTS, shape=20)),
         ("edge_index", lambda: plot.forest(FORESTS, POS, edge_index=EDGES + 1)),

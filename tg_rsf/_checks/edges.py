@@ -36,6 +36,11 @@ _WAYS_TO_READ = (
     "(4) A matrix whose rows list each node's neighbours, as from kneighbors_graph: pass its "
     "transpose with directed=True, so that each node hears from its neighbours."
 )
+_WAYS_TO_READ_BY_ID = (
+    "Pass directed=False to make every edge hold both ways, or directed=True to follow the edges "
+    "from source to target. If two types of node, such as users and items, have ids in common, "
+    "first give each type a prefix, or those nodes would merge."
+)
 
 
 class Edges(NamedTuple):
@@ -53,7 +58,8 @@ def as_edges(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges:
     if isinstance(edge_index, EdgeIndex) and num_nodes is None:
         num_nodes = _size_of(edge_index)
     elif is_networkx(edge_index):
-        edge_index = from_networkx(edge_index)
+        refuse_unordered_nodes(edge_index)
+        edge_index = networkx_matrix(edge_index)
     learns = isinstance(edge_weight, Tensor) and edge_weight.requires_grad
     is_sparse = is_sparse_matrix(edge_index)
     index = edge_index if is_sparse else as_tensor(edge_index, "edge_index", watched=learns)
@@ -205,13 +211,20 @@ def symmetry_tolerance(dtype: torch.dtype) -> float:
     return max(1e-5, 2 * torch.finfo(dtype).eps if dtype.is_floating_point else 0.0)
 
 
-def check_symmetry(asymmetry: Asymmetry, name: str = "edge_index") -> None:
-    if asymmetry.one_way or asymmetry.unequal:
-        raise ValueError(
-            f"'{name}' is not symmetric: {asymmetry.one_way} edges go one way only, and "
-            f"{asymmetry.unequal} pairs have unequal weights (first: {asymmetry.column} -> "
-            f"{asymmetry.row}). {_WAYS_TO_READ} A layer takes 'directed' in its constructor."
-        )
+def check_symmetry(asymmetry: Asymmetry, name: str = "edge_index", ids: Any = None) -> None:
+    if not (asymmetry.one_way or asymmetry.unequal):
+        return
+    ends = [asymmetry.column, asymmetry.row]
+    source, target = ends if ids is None else ids[ends].tolist()
+    found = (
+        f"is not symmetric: {asymmetry.one_way} edges go one way only, and {asymmetry.unequal} "
+        f"pairs have unequal weights (first: {source!r} -> {target!r})."
+    )
+    if ids is not None:
+        raise ValueError(f"The graph {found} {_WAYS_TO_READ_BY_ID}")
+    raise ValueError(
+        f"'{name}' {found} {_WAYS_TO_READ} A layer takes 'directed' in its constructor."
+    )
 
 
 def check_edge_count(edges: Edges) -> int:
@@ -267,26 +280,31 @@ def is_networkx(value: Any) -> bool:
 
 
 @torch.compiler.disable
-def from_networkx(graph: Any) -> scipy.sparse.coo_array:
-    """Return its adjacency matrix, in the order of `graph.nodes` as in NetworkX and PyG."""
+def refuse_unordered_nodes(graph: Any) -> None:
+    """Refuse a NetworkX graph whose nodes are 0 to N - 1 in another order, where rows lack ids."""
     nodes = list(graph)
-    ids = range(len(nodes))
-    if not nodes:
-        return scipy.sparse.coo_array((0, 0))
-    if nodes != list(ids) and set(nodes) == set(ids):
-        row = next(k for k in ids if nodes[k] != k)
+    places = range(len(nodes))
+    if nodes != list(places) and set(nodes) == set(places):
+        row = next(k for k in places if nodes[k] != k)
         raise ValueError(
             f"'edge_index' is a NetworkX graph that lists node {nodes[row]} in place {row}, so "
-            "rows could follow either its ids or its order. For the ids, pass "
-            "'networkx.to_scipy_sparse_array(graph, sorted(graph))', and for the order, "
-            "'networkx.to_scipy_sparse_array(graph)'."
+            "the rows of an array could follow either its ids or its order. For the ids, pass "
+            "'Graph.from_networkx(graph, nodes=sorted(graph))', and for the order, "
+            "'Graph.from_networkx(graph)'."
         )
+
+
+@torch.compiler.disable
+def networkx_matrix(graph: Any, weight: Any = "weight") -> scipy.sparse.csr_array:
+    """Return its adjacency matrix, in the order of `list(graph)` as in NetworkX and PyG."""
+    if not len(graph):
+        return scipy.sparse.csr_array((0, 0))
     try:
-        return sys.modules["networkx"].to_scipy_sparse_array(graph, dtype=np.float64, format="coo")
+        return sys.modules["networkx"].to_scipy_sparse_array(graph, None, np.float64, weight)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            "'edge_index' is a NetworkX graph with a 'weight' that is not a number. Convert the "
-            "weights, or pass 'networkx.to_scipy_sparse_array(graph, weight=None)'."
+            f"The NetworkX graph has a {weight!r} that is not a number. Convert the weights, or "
+            "pass 'Graph.from_networkx(graph, weight=None)'."
         ) from error
 
 

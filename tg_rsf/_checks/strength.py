@@ -15,7 +15,7 @@ from .._problem.topology import Topology, reached
 from .._runtime.arrays import Array
 from .limits import MAX_MAGNITUDE, MIN_MAGNITUDE
 from .options import check_probability, check_real
-from .tensors import as_tensor, first_bad, to_array
+from .tensors import as_tensor, first_bad, refuse_own_index, to_array
 
 _TO_LEARN = "To learn it within that range, use RSFPropagate(..., learn=True)."
 # The least degrees that a normalisation, and an interpolation, can divide by.
@@ -49,6 +49,7 @@ def choose_strength(q: Any, alpha: Any) -> tuple[float | Tensor, bool]:
         return alpha, True
     if q is None or isinstance(q, (numbers.Real, str)):
         return check_q(1.0 if q is None else q), False
+    refuse_own_index(q, "q")
     return as_tensor(q, "q", watched=True), False
 
 

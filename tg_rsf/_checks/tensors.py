@@ -102,6 +102,15 @@ def _from_frame(frame: Any) -> Array:
     return frame.to_numpy(np.result_type(*dtypes), copy=True)
 
 
+def refuse_own_index(value: Any, name: str) -> None:
+    """Refuse a pandas object with ids where no graph is at hand to match them, as in a layer."""
+    if hasattr(value, "iloc") and value.index.tolist() != list(range(len(value))):
+        raise TypeError(
+            f"'{name}' has an index of its own, which a constructor has no graph to match with. "
+            f"Pass its rows in the order of the nodes, as in '{name}.loc[graph.ids].to_numpy()'."
+        )
+
+
 def to_array(tensor: Tensor) -> Array:
     """Return the values on the CPU. They may be the caller's memory."""
     return (tensor.float() if tensor.dtype in _TORCH_ONLY_FLOATS else tensor).numpy(force=True)

@@ -33,7 +33,8 @@ from .._checks.limits import MAX_MAGNITUDE
 from .._checks.options import check_reachable, check_real
 from .._checks.strength import check_alpha, check_q_values
 from .._checks.tensors import as_features, to_array
-from .._graph import Graph, GraphLike
+from .._graph import Graph, GraphLike, has_ids
+from .._ids import is_table, refuse_shuffled
 from .._problem.topology import reached
 from .._runtime.memory import require_memory
 from .._torch.convert import direction_shares, narrowed
@@ -229,6 +230,11 @@ def _as_relation_edges(edge_index: Any, edge_weight: Any) -> RelationEdges:
         raise TypeError(
             "'edge_index' is a Graph, which cannot be joined to others. Pass its edges."
         )
+    elif has_ids(edge_index):
+        raise TypeError(
+            "'edge_index' is a NetworkX graph with ids of its own, which relations cannot share. "
+            "Pass 'networkx.to_scipy_sparse_array(graph, nodelist)', with one order for each type."
+        )
     index, own_weight, size = as_edges(edge_index, None, None)
     if size is not None:
         # It was a square matrix or a NetworkX graph.
@@ -309,7 +315,8 @@ class HeteroGraph:
 
         # The list holds these relations' edges in this order, some of them twice.
         self._listed: list[Relation] = []
-        indices, weights = [], []
+        indices = []
+        weights = []
         for group, factor in groups.items():
             for relation in group:
                 _check_ends(relation, checked[relation], self.sizes)
@@ -318,7 +325,8 @@ class HeteroGraph:
             self._listed += group * (1 + doubled)
             indices.append(index)
             weights.append(weight * (factor.cpu().sum() if isinstance(factor, Tensor) else factor))
-        self.edge_index, self.edge_weight = torch.cat(indices, 1), torch.cat(weights)
+        self.edge_index = torch.cat(indices, 1)
+        self.edge_weight = torch.cat(weights)
 
     def _join(
         self, group: Mapping[Relation, RelationEdges], directed: bool | None
@@ -382,6 +390,8 @@ class HeteroGraph:
         checked = {}
         for kind, value in values.items():
             with naming(f"the node type '{kind}'"):
+                if is_table(value):
+                    refuse_shuffled(value.index, name)
                 checked[kind] = as_features(value, name)
         self._dtypes = {kind: value.dtype for kind, value in checked.items()}
         x = self.stack(checked, name)

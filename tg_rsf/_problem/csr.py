@@ -16,6 +16,9 @@ from .._runtime.lanes import prefetch
 
 NO_WEIGHTS = np.empty(0)
 NO_IDS = np.empty(0, np.uint32)
+# The ways to join the two directions of an edge. Kernels take a place in this list.
+REDUCTIONS = "mean", "sum", "max"
+_MEAN, _SUM, _MAX = range(3)
 
 # A transposition fetches the place of an entry this many entries before it writes there.
 _AHEAD = u64(32)
@@ -90,13 +93,16 @@ def _canonical_transpose(by_column: Csr, num_rows: int) -> Csr:
     return truncate(matrix, _add_duplicates(matrix))
 
 
-def symmetrise(matrix: Csr, mirror: Csr, rtol: float) -> tuple[Csr, Asymmetry]:
-    """Merge a matrix with its transpose, `mirror`. An entry positive in both gets the mean."""
+def symmetrise(
+    matrix: Csr, mirror: Csr, rtol: float, reduce: str = "mean"
+) -> tuple[Csr, Asymmetry]:
+    """Merge a matrix with its transpose, `mirror`. `reduce` joins an entry positive in both."""
     faults = np.zeros(4, np.int64)
-    if matrix is not mirror and not all(map(np.array_equal, matrix, mirror)):
-        weighted = matrix.weights.size + mirror.weights.size > 0
+    rule = REDUCTIONS.index(reduce)
+    if rule == _SUM or (matrix is not mirror and not all(map(np.array_equal, matrix, mirror))):
+        weighted = rule == _SUM or matrix.weights.size + mirror.weights.size > 0
         out = allocate(matrix.indptr.size - 1, matrix.indices.size + mirror.indices.size, weighted)
-        matrix = truncate(out, _merge_with_mirror(matrix, mirror, rtol, out, faults))
+        matrix = truncate(out, _merge_with_mirror(matrix, mirror, rtol, rule, out, faults))
     return matrix, Asymmetry(*faults.tolist())
 
 
@@ -241,10 +247,12 @@ def _add_duplicates(matrix: Csr) -> int:
 
 
 @kernel
-def _merge_with_mirror(matrix: Csr, mirror: Csr, rtol: float, out: Csr, faults: Array) -> int:
+def _merge_with_mirror(
+    matrix: Csr, mirror: Csr, rtol: float, rule: int, out: Csr, faults: Array
+) -> int:
     """Merge rows with those of the transpose, and return the number of entries.
 
-    An entry in both gets the mean, unless one is zero, which is no edge. `faults` receives the
+    The `rule` joins an entry in both, unless one is zero, which is no edge. `faults` receives the
     number of entries that `mirror` lacks, the number above their mirror image by more than `rtol`,
     and the first one's row and column.
     """
@@ -266,8 +274,11 @@ def _merge_with_mirror(matrix: Csr, mirror: Csr, rtol: float, out: Csr, faults: 
                     faults[2], faults[3] = i, here
                 faults[0 if v == 0 else 1] += 1
             indices[kept] = min(here, there)
-            if values.size:
-                values[kept] = (w + v) / 2 if w > 0 and v > 0 else w + v
+            # A loop is its own mirror image, and counts once.
+            if values.size and (rule == _MAX or here == i):
+                values[kept] = max(w, v)
+            elif values.size:
+                values[kept] = (w + v) / 2 if rule == _MEAN and w > 0 and v > 0 else w + v
             a += has_here
             b += has_there
             kept += 1

@@ -80,7 +80,8 @@ class Topology:
 
     @lazy
     def least_weight(self) -> float:
-        loops, weights = self.loops[self.loops > 0], self.matrix.weights
+        loops = self.loops[self.loops > 0]
+        weights = self.matrix.weights
         return min([1.0, *(float(part.min()) for part in (loops, weights) if part.size)])
 
     @lazy
@@ -106,7 +107,8 @@ class Topology:
     def alias_tables(self) -> tuple[Array, Array]:
         """The tables that draw a weighted neighbour in constant time. Empty without weights."""
         size = self.matrix.weights.size
-        keep, alias = self.empty(size, np.float32), self.empty(size, np.uint32)
+        keep = self.empty(size, np.float32)
+        alias = self.empty(size, np.uint32)
         if size:
             build_alias_tables(self.matrix, self.degree, keep, alias)
         return keep, alias
@@ -122,7 +124,8 @@ class Topology:
 
     def entries(self) -> tuple[Array, Array, Array]:
         """Sources, targets and weights of the edges without the loops, in the user's ids."""
-        sources, targets = self.matrix.indices, csr.row_of_entries(self.matrix)
+        sources = self.matrix.indices
+        targets = csr.row_of_entries(self.matrix)
         return self.order[sources], self.order[targets], csr.with_weights(self.matrix).weights
 
     def edge_list(self) -> tuple[Array, Array, Array]:
@@ -134,7 +137,13 @@ class Topology:
 
 
 def from_edges(
-    source: Array, target: Array, weights: Array, num_nodes: int, directed: bool, rtol: float = 0.0
+    source: Array,
+    target: Array,
+    weights: Array,
+    num_nodes: int,
+    directed: bool,
+    rtol: float = 0.0,
+    reduce: str = "mean",
 ) -> tuple[Topology, csr.Asymmetry]:
     """Build the topology. Unless `directed`, symmetrise it, and say what that changed."""
     if directed:
@@ -142,7 +151,7 @@ def from_edges(
         asymmetry = csr.Asymmetry(0, 0, 0, 0)
     else:
         both = csr.with_transpose(target, source, weights, num_nodes)
-        matrix, asymmetry = csr.symmetrise(*both, rtol)
+        matrix, asymmetry = csr.symmetrise(*both, rtol, reduce)
         del both
     matrix, loops, degree = csr.strip_loops(matrix)
 
@@ -174,7 +183,8 @@ def from_rows(
         order, locality = fast_order(links, matrix, order)
         renumbered = csr.allocate(num_nodes, matrix.indices.size, matrix.weights.size > 0, empty)
         renumber(matrix, order, csr.inverse_of(order), renumbered)
-        matrix, picks = renumbered, order.astype(np.intp)
+        matrix = renumbered
+        picks = order.astype(np.intp)
         loops, degree, component = (values.take(picks) for values in (loops, degree, component))
     else:
         order = np.arange(num_nodes, dtype=np.uint32)
@@ -248,8 +258,10 @@ def nearest_source(topology: Topology, is_source: Array) -> tuple[Array, int]:
     """
     sources = np.flatnonzero(is_source[topology.order])
     indptr, indices, _ = topology.transposed
-    found, queue = np.full(topology.num_nodes, -1), np.empty(topology.num_nodes, np.uint32)
-    found[sources], queue[: sources.size] = topology.order[sources], sources
+    found = np.full(topology.num_nodes, -1)
+    queue = np.empty(topology.num_nodes, np.uint32)
+    found[sources] = topology.order[sources]
+    queue[: sources.size] = sources
     hops = spread_breadth_first(indptr, indices, queue, sources.size, found)
     return topology.to_user_order(found), hops
 

@@ -74,14 +74,18 @@ class LastBuilt(Generic[T]):
 _SLOTS: "weakref.WeakValueDictionary[int, GraphSlot]" = weakref.WeakValueDictionary()
 
 
-def build_graph(edges: Edges, directed: bool | None) -> GraphCache:
-    """Check the values of the edges, and build their topology."""
+def build_graph(
+    edges: Edges, directed: bool | None, reduce: str = "mean", ids: Any = None
+) -> GraphCache:
+    """Check the values of the edges, and build their topology. Errors name nodes by `ids`."""
 
     def build(_: Executor) -> GraphCache:
-        source, target, weights, num_nodes, rtol = check_edge_values(edges)
-        topology, asymmetry = from_edges(source, target, weights, num_nodes, bool(directed), rtol)
+        source, target, weights, size, rtol = check_edge_values(edges)
+        topology, asymmetry = from_edges(
+            source, target, weights, size, bool(directed), rtol, reduce
+        )
         if directed is None:
-            check_symmetry(asymmetry)
+            check_symmetry(asymmetry, ids=ids)
         return GraphCache(topology)
 
     return run_job(build, check_edge_count(edges) + (edges.num_nodes or 0))

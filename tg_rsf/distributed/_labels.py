@@ -13,6 +13,7 @@ import torch
 from distributed import Client
 from torch import Tensor
 
+from .._by_id import by_id
 from .._checks.edges import check_ids, check_num_nodes
 from .._checks.nodes import as_mask
 from .._checks.tensors import as_tensor, counting_from, to_array
@@ -48,6 +49,7 @@ _ADVICE = "Label some of those nodes, raise 'alpha', or give the client more mem
 
 
 @shares_arguments(LabelLayer, smooth, LabelLayer.forward)
+@by_id
 def label_propagation(
     client: Client,
     y: Any,

@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, get_worker_info
 from torch_geometric.data import Batch, Data
 from torch_geometric.utils import select
 
+from .._by_id import refuse_ids
 from .._checks.nodes import check_nodes
 from .._checks.options import check_seed
 from .._graph import Graph, snapshot
@@ -187,6 +188,7 @@ class RSFLoader(DataLoader):
         graph = snapshot(view.edge_index, view.edge_weight, data.num_nodes, view.directed)
         if not (size := graph.num_nodes):
             raise ValueError("'data' has no nodes. Pass a graph with at least one.")
+        refuse_ids(view.edge_index, input_nodes, "input_nodes", names_nodes=input_nodes is not None)
         nodes = np.arange(size) if input_nodes is None else input_nodes
         seeds = check_nodes(nodes, "input_nodes", size)
         super().__init__(range(seeds.size), **kwargs)  # type: ignore[arg-type]

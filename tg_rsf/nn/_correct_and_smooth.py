@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._by_id import by_id
 from .._checks.edges import as_edges
 from .._checks.limits import MAX_MAGNITUDE
 from .._checks.options import check_flag, check_real
@@ -32,7 +33,7 @@ class RSFCorrectAndSmooth(Layer):
     except that with `autoscale=False`, `correct` refuses weights that require them.
 
     Seeds and the cache work as in `RSFPropagate`. As in `RSFLabelPropagation`, a `tol` above 10⁻⁴
-    counts as 10⁻⁴, and faint rows are checked one by one.
+    counts as 10⁻⁴.
 
     Args:
         correction_alpha: As in PyG, the share of an error that comes from the neighbours. With
@@ -93,6 +94,7 @@ class RSFCorrectAndSmooth(Layer):
         self.scale = check_real(scale, "scale", 0, MAX_MAGNITUDE, closed=True)
         self._start_parameters()
 
+    @by_id
     def forward(
         self,
         y_soft: Tensor,
@@ -114,6 +116,7 @@ class RSFCorrectAndSmooth(Layer):
         corrected = self.correct(y_soft, y_true, mask, edge_index, edge_weight)
         return self.smooth(corrected, y_true, mask, edge_index, edge_weight)
 
+    @by_id
     def correct(
         self,
         y_soft: Tensor,
@@ -131,6 +134,7 @@ class RSFCorrectAndSmooth(Layer):
         spread = self._spread(error, edge_index, edge_weight, smoothing)
         return y_soft + labels.autoscaled(spread, error, known)
 
+    @by_id
     def smooth(
         self,
         y_soft: Tensor,
@@ -162,8 +166,9 @@ class RSFCorrectAndSmooth(Layer):
         if torch.is_grad_enabled():
             refuse_learned_weights(edge_weight, "the graph under autoscale=False", "set it to True")
         graph = snapshot(edge_index, edge_weight, len(error), self.directed, self._slot())
-        alpha, sigma = self.correction_alpha, self.correction_sigma
-        return labels.spread_fixed_errors(error, known, graph, alpha, sigma, self._options())
+        return labels.spread_fixed_errors(
+            error, known, graph, self.correction_alpha, self.correction_sigma, self._options()
+        )
 
     def __repr__(self) -> str:
         return self._describe(

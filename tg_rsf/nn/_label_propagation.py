@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._by_id import by_id
 from .._checks.options import check_real
 from .._graph import GraphLike
 from .._jobs import labels
@@ -65,6 +66,7 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
         self._set_variant(leave_one_out, keep_labels, balance)
         self._start_parameters()
 
+    @by_id
     def forward(
         self,
         y: Tensor,
@@ -78,6 +80,7 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
         explained = self._propagate if self.explain else None
         return self._scores(y, edge_index, mask, edge_weight, num_nodes, explained)
 
+    @by_id
     @torch.no_grad()
     def predict(
         self,
@@ -94,6 +97,7 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
         """
         return self._classifier(y, edge_index, mask, edge_weight, num_nodes).predict()
 
+    @by_id
     @torch.no_grad()
     def predict_proba(
         self,
@@ -119,6 +123,7 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
         """
         return self._classifier(y, edge_index, mask, edge_weight, num_nodes).predict_proba()
 
+    @by_id
     @torch.no_grad()
     def uncertain(
         self,
@@ -153,6 +158,7 @@ class RSFLabelPropagation(labels.LabelOptions, Layer):
         classifier = self._classifier(y, edge_index, mask, edge_weight, num_nodes)
         return labels.uncertain_nodes(classifier, level)
 
+    @by_id
     @torch.no_grad()
     def select_alpha(
         self,

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._by_id import by_id
 from .._checks.options import check_flag, check_probability
 from .._checks.strength import choose_strength
 from .._graph import GraphLike
@@ -108,6 +109,7 @@ class RSFPropagate(Layer):
         dropout = check_probability(self.dropout, "dropout", closed=True) if self.training else 0.0
         return choose_smoothing(self.q, self.alpha, self.add_self_loops, dropout=dropout)
 
+    @by_id
     def forward(
         self, x: Tensor, edge_index: GraphLike, edge_weight: Tensor | None = None
     ) -> Tensor:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
+from .._by_id import by_id
 from .._checks.options import check_num_forests
 from .._checks.tensors import as_features, to_array
 from .._graph import GraphLike, snapshot
@@ -24,6 +25,7 @@ _TIMED_RUNS = 3
 
 
 @shares_arguments(smooth)
+@by_id
 @torch.no_grad()
 def error(
     x: Tensor,

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap
+from matplotlib.colors import Colormap, ListedColormap
 from torch import Tensor
 
+from .._by_id import by_id
 from .._checks.options import check_flag, check_integer
 from .._checks.tensors import as_tensor, to_array
 from .._forests import Forests
 from .._graph import GraphLike
+from .._ids import is_table
 from .._runtime.arrays import Array
 from ._canvas import Canvas
 
@@ -28,6 +30,7 @@ _PALETTE = np.vstack(
 _ROOM_FOR_ARROWS, _ROOM_FOR_BRANCHES = 18.0, 2.5
 
 
+@by_id
 def forest(
     forests: Forests,
     pos: Tensor | None = None,
@@ -45,8 +48,8 @@ def forest(
     Args:
         forests: The result of `tg_rsf.sample_forests`.
         pos: The nodes' coordinates, `[N, 2]`, or `[N, 3]` to be seen along the last axis. A node
-            with a NaN is left out. By default NetworkX lays out `edge_index`, if it has at most
-            3,000 nodes, in the same way at every call. Near that size it takes tens of seconds.
+            with a NaN is left out. A frame or a dict, as from NetworkX's layouts, is matched by id.
+            By default it lays out `edge_index`, up to 20,000 nodes, alike at every call.
         shape: In place of `pos`, the `(height, width)` of an image whose pixels, row by row, are
             the nodes.
         edge_index: The graph, in any form that `tg_rsf.smooth` takes, to draw faintly behind.
@@ -105,6 +108,7 @@ def _draw_branches(canvas: Canvas, parent: Array, shade: Array) -> None:
                 canvas.ax.annotate("", 0.35 * start + 0.65 * end, start, arrowprops=head)
 
 
+@by_id
 def signal(
     x: Tensor,
     pos: Tensor | None = None,
@@ -121,10 +125,10 @@ def signal(
 
     Args:
         x: One value for each node, `[N]` or `[N, 1]`, or red, green and blue from 0 to 1, `[N, 3]`.
-            A node with a NaN is left blank.
+            Or a Series of classes by name. A node with a missing value is left blank.
         pos: The nodes' coordinates, `[N, 2]`, or `[N, 3]` to be seen along the last axis. A node
-            with a NaN is left out. By default NetworkX lays out `edge_index`, if it has at most
-            3,000 nodes, in the same way at every call. Near that size it takes tens of seconds.
+            with a NaN is left out. A frame or a dict, as from NetworkX's layouts, is matched by id.
+            By default it lays out `edge_index`, up to 20,000 nodes, alike at every call.
         shape: In place of `pos`, the `(height, width)` of an image whose pixels, row by row, are
             the nodes.
         edge_index: The graph, in any form that `tg_rsf.smooth` takes, to draw faintly behind.
@@ -144,6 +148,10 @@ def signal(
         >>> x = tg_rsf.smooth(torch.randn(32 * 48), grid(32, 48)[0], q=0.2)
         >>> ax = tg_rsf.plot.signal(x, shape=(32, 48), colorbar=True, ax=Figure().gca())
     """
+    x, names = _class_codes(x)
+    if names:
+        cmap = cmap or ListedColormap(_PALETTE[np.arange(len(names)) % len(_PALETTE)])
+        vmin, vmax = -0.5, len(names) - 0.5
     values = to_array(as_tensor(x, "x")).astype(np.float64)
     if not values.ndim or values.shape[1:] not in ((), (1,), (3,)):
         raise ValueError(
@@ -168,5 +176,15 @@ def signal(
     else:
         drawn = canvas.ax.imshow(values.reshape(*canvas.shape, *values.shape[1:]), **style)
     if colorbar:
-        canvas.ax.figure.colorbar(drawn, ax=canvas.ax)
+        bar = canvas.ax.figure.colorbar(drawn, ax=canvas.ax)
+        if names:
+            bar.set_ticks(range(len(names)), labels=names, parse_math=False)
     return canvas.ax
+
+
+def _class_codes(x: Any) -> tuple[Any, list[str]]:
+    """Return a Series of names or categories as numbers, and the name of each number."""
+    if not is_table(x) or x.ndim != 1 or x.dtype.kind in "biuf":
+        return x, []
+    named = x.astype("category").cat
+    return named.codes.where(named.codes >= 0), [str(name) for name in named.categories]

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch_geometric.utils import scatter
 
+from .._by_id import refuse_ids
 from .._checks.edges import as_edges
-from .._checks.tensors import as_tensor
+from .._checks.tensors import as_tensor, refuse_own_index
 from .._graph import Graph, refuse_learned_weights, snapshot
 from .._jobs.interpolation import check_fill_value, extend, root_degrees
 from .._runtime.docstrings import shares_arguments
@@ -93,6 +94,7 @@ class RSFFeaturePropagation(Transform):
             raise ValueError(f"'normalization' is {normalization!r}. Pass 'rw' or 'sym'.")
         self.normalization = normalization
         if not (missing_mask is None or isinstance(missing_mask, str)):
+            refuse_own_index(missing_mask, "missing_mask")
             missing_mask = as_tensor(missing_mask, "missing_mask")
         self.missing_mask = missing_mask
         self.fill_value = "mean" if fill_value == "mean" else check_fill_value(fill_value)
@@ -109,6 +111,7 @@ class RSFFeaturePropagation(Transform):
                 missing |= view.entry_mask(mask, x, "missing_mask")
             elif mask is not None:
                 rows = slice(None) if given is None else given
+                refuse_ids(view.edge_index, mask, "missing_mask", names_nodes=True)
                 missing[rows] |= as_entry_mask(mask, x[rows], "missing_mask")
             if given is not None:
                 missing[~given] = True
@@ -140,7 +143,8 @@ class RSFFeaturePropagation(Transform):
 
 
 def _snapshot(view: View | HeteroView, num_nodes: int) -> Graph:
-    edge_index, weight = view.edge_index, view.edge_weight
+    edge_index = view.edge_index
+    weight = view.edge_weight
     if not isinstance(edge_index, Graph):
         edge_index, weight, _ = as_edges(edge_index, weight, num_nodes)
     refuse_learned_weights(weight, "the graph under normalization='sym'", "pass 'rw'")

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import BaseTransform
 
+from .._by_id import refuse_ids
 from .._checks.tensors import as_features
 from .._graph import Graph
 from .._jobs.hetero import HeteroGraph, StackedFeatures, check_edge_type, choose_relations, naming
@@ -108,7 +109,9 @@ class View:
         self.directed = True if directed is None and _is_marked(self.edges) else directed
 
     def read(self, key: str, argument: str) -> Any:
-        return _attribute(self._store, key, argument)
+        value = _attribute(self._store, key, argument)
+        refuse_ids(self.edge_index, value, key, names_nodes=argument.endswith("mask"))
+        return value
 
     def features(self, attr: str) -> StackedFeatures:
         return StackedFeatures(as_features(self.read(attr, "attr"), attr), None)
@@ -257,7 +260,8 @@ class HeteroView:
             transform.directed,
             {kind: _most_rows(store, sized_by) for kind, store in nodes.items()},
         )
-        self.edge_index, self.edge_weight = self.graph.edge_index, self.graph.edge_weight
+        self.edge_index = self.graph.edge_index
+        self.edge_weight = self.graph.edge_weight
         self._nodes = {kind: nodes[kind] for kind in self.graph.sizes if kind in nodes}
 
     def _collect(self, key: str, argument: str) -> dict[str, Any]:
@@ -268,6 +272,8 @@ class HeteroView:
                 f"'{argument}' names the attribute '{key}', which all of {list(self.graph.sizes)} "
                 f"lack. Name one of {sorted({k for store in self._nodes.values() for k in store})}."
             )
+        for value in found.values():
+            refuse_ids(self.edge_index, value, key, names_nodes=argument.endswith("mask"))
         return found
 
     def features(self, attr: str) -> StackedFeatures:
@@ -278,7 +284,8 @@ class HeteroView:
         labels = self._collect(attr, "attr")
         masks = dict.fromkeys(labels) if mask is None else self._collect(mask, "mask")
         used = {kind: y for kind, y in labels.items() if kind in masks}
-        scores, rows = {}, {}
+        scores = {}
+        rows = {}
         check_same_categories(used, attr)
         for kind in used:
             with naming(f"the node type '{kind}'"):
