@@ -66,6 +66,36 @@ def test_values_and_all_gradients_are_exact(size, count, columns, directed, stre
     torch.testing.assert_close(both_passes(tg_rsf.smooth), expected, rtol=1e-7, atol=1e-7)
 
 
+@settings(max_examples=60)
+@given(
+    size=st.integers(1, 40),
+    count=st.integers(0, 80),
+    stored=st.sampled_from([(False, None), (True, True), (True, False)]),
+    strength=st.sampled_from(STRENGTHS),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_an_edge_list_gives_the_bits_of_its_graph(size, count, stored, strength, dtype):
+    one_way, directed = stored
+    index, _ = random_graph(size, count, count, one_way, weighted=False)
+    x = gaussian(size, 3, dtype=dtype)
+    expected = tg_rsf.smooth(x, tg_rsf.Graph(index, None, size, directed), **strength)
+    assert torch.equal(tg_rsf.smooth(x, index, directed=directed, **strength), expected)
+
+
+def test_a_molecule_builds_no_graph_unless_something_is_wrong(monkeypatch):
+    index, _ = random_graph(18, 20, weighted=False)
+    x = gaussian(18, 7)
+    with pytest.raises(ValueError, match="symmetric"):
+        tg_rsf.smooth(x, index[:, :20])
+    with pytest.raises((ValueError, IndexError), match="edge_index"):
+        tg_rsf.smooth(x, index + 5)
+    with pytest.raises(ValueError, match="nan"):
+        tg_rsf.smooth(x.log(), index)
+    monkeypatch.setattr("tg_rsf._torch.call.build_graph", lambda *_: pytest.fail("built"))
+    found = tg_rsf.nn.RSFPropagate(alpha=0.1)(x, index)
+    assert relative_error(found, dense_smooth(x, index, alpha=0.1)) < 1e-14
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_each_entry_is_right_under_weights_of_sixteen_decades(seed):
     index, weight, size = steep_directed_graph(seed)

@@ -12,8 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._checks.limits import MIN_MAGNITUDE
 from .._linalg.setup import too_hard_error
-from .._problem.system import FREE, STRANDED, Boundary, System
+from .._problem.system import FREE, STRANDED, Boundary, Strength, System, Teleport
 from .._runtime.arrays import Array, Csr, Segments, i64, u64
 from .._runtime.executor import Executor
 from .._runtime.jit import allocating_kernel, inlined
@@ -25,6 +26,8 @@ _VALUES_PER_TASK = 1 << 19
 _COLUMNS_AT_ONCE = 128
 # The inverse of a smaller pivot would overflow.
 _LEAST_PIVOT = 1e-305
+# Larger features may overflow single precision, which `solve_edge_list` does not check.
+_LARGEST_PLAIN_VALUE = 1e20
 
 _ALL_FREE = np.empty((1, 0), np.uint8)
 _NO_FLAGS = np.empty(0, bool)
@@ -62,6 +65,22 @@ def solve_small(
 
     executor.each(solve, range(0, topology.num_components, count))
     return restore_detached(system, x, out)
+
+
+def solve_edge_list(edges: Array, directed: bool, strength: Strength, x: Array) -> Array | None:
+    """Return the bits that `solve_small` would, for a small graph without weights.
+
+    One kernel does it all, in half the time of a call that builds the graph and its system.
+    Return `None` for anything unusual or wrong, which those then handle or explain.
+    """
+    if isinstance(strength, Teleport):
+        if strength.exponent != 0.5 or not MIN_MAGNITUDE < strength.probability < 1:
+            return None
+        form = strength.odds, True, strength.add_self_loops
+    else:
+        form = float(strength), False, False
+    out = np.empty_like(x)
+    return out if _solve_edge_list(np.ascontiguousarray(edges), directed, form, x, out) else None
 
 
 def large_part(system: System, large_rows: Array) -> tuple[System, Array]:
@@ -172,6 +191,48 @@ def _solve(
                 scale = output_scale[node]
                 for k in range(width):
                     out[ids[node], u64(first) + k] = values[i, k] * scale
+    return True
+
+
+@allocating_kernel
+def _solve_edge_list(
+    edges: Array, directed: bool, form: tuple[float, bool, bool], x: Array, out: Array
+) -> bool:
+    """`form` is q or the odds of a teleport, whether it is those, and whether to add loops."""
+    strength, teleports, add_self_loops = form
+    size, width = x.shape
+    links = np.zeros((size, size))
+    for e in range(edges.shape[1]):
+        source, target = edges[0, e], edges[1, e]
+        if min(source, target) < 0 or max(source, target) >= size:
+            return False
+        links[target, source] += 1.0
+
+    pivots = np.empty(size)
+    scales = np.empty(size)
+    values = np.empty((size, width))
+    for i in range(size):
+        degree = 1.0 if add_self_loops and not links[i, i] else 0.0
+        for j in range(size):
+            degree += links[i, j]
+            if not directed and links[i, j] != links[j, i]:
+                return False
+        if teleports and not degree:
+            return False
+        pivots[i] = strength * degree if teleports else strength
+        scales[i] = np.sqrt(degree) if teleports else 1.0
+        input_scale = pivots[i] / scales[i]
+        for k in range(width):
+            if not abs(x[i, k]) < _LARGEST_PLAIN_VALUE:
+                return False
+            values[i, k] = x[i, k] * input_scale
+
+    # Every q is positive, so no pivot vanishes.
+    _eliminate(links, pivots, u64(size))
+    _substitute(links, pivots, values, u64(size), u64(width))
+    for i in range(size):
+        for k in range(width):
+            out[i, k] = values[i, k] * scales[i]
     return True
 
 

@@ -210,10 +210,17 @@ LARGEST_DENSE = 100
 # small ones hold this share of the nodes and entries.
 LEAST_SHARE_TO_SPLIT = 0.5
 
+_DEFAULT = Accuracy(EstimatorOptions())
+
 
 def is_small(topology: Topology) -> bool:
     """Whether every component is small enough for a dense solve."""
     return topology.num_nodes <= LARGEST_DENSE or not _large_rows(topology).any()
+
+
+def needs_no_graph(num_nodes: int, accuracy: Accuracy) -> bool:
+    """Whether to try `solve_edge_list`, since building a graph would take most of the time."""
+    return 0 < num_nodes <= LARGEST_DENSE and accuracy == _DEFAULT
 
 
 def _large_rows(topology: Topology) -> Array:

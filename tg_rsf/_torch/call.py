@@ -24,11 +24,12 @@ from .._runtime.arrays import Array
 from .._runtime.executor import Executor, ignoring_underflow, run_job
 from .._runtime.hashing import Stream, derive_seed
 from .._runtime.progress import announcing_compilation
+from .._solve.dense import solve_edge_list
 from .._solve.far_scores import FarScores, settle_scores
 from .._solve.gradients import parameter_gradients
 from .._solve.known_entries import Interpolation, prepare_interpolation
 from .._solve.prepared import PreparedOperator, prepare
-from .._solve.route import HOST, Stats
+from .._solve.route import HOST, Stats, needs_no_graph
 from .convert import as_matrix, direction_shares, like_features, overflow_error
 from .options import Options, Smoothing
 from .slot import GraphSlot, build_graph
@@ -119,6 +120,21 @@ class Call:
         teleport = float(self.smoothing.value)
         accuracy = self.options.accuracy
         return prepare_interpolation(graph, masks.reshape(len(x), -1), teleport, accuracy)
+
+    def apply_without_graph(self, x: Tensor, tensors: Tensors) -> Tensor | None:
+        """Solve a molecule straight from its edges, or return `None` if this is any other call."""
+        index = tensors.edge_index
+        if index is None or tensors.edge_weight is not None or tensors.known is not None:
+            return None
+        if self.slot or self.smoothing.dropout or self.smoothing.tensor is not None:
+            return None
+        if index.dtype != torch.int64 or not needs_no_graph(x.shape[0], self.options.accuracy):
+            return None
+        strength = self.smoothing.strength(x.shape[0])
+        directed = bool(self.options.directed)
+        with announcing_compilation(self.options.progress):
+            out = solve_edge_list(to_array(index), directed, strength, as_matrix(x))
+        return None if out is None else like_features(out, x)
 
     def apply_with_rounds(
         self, x: Tensor, tensors: Tensors, transposed: bool, is_derivative: bool

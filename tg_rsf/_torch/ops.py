@@ -35,7 +35,8 @@ def run_call(x: Tensor, tensors: Tensors, call: Call) -> Tensor:
     """Apply the call to `x`, with its derivatives."""
     if not torch.compiler.is_compiling():
         if not needs_autograd(x, *tensors):
-            return call.apply(x, tensors, False, False)
+            out = call.apply_without_graph(x, tensors)
+            return call.apply(x, tensors, False, False) if out is None else out
         return Propagate.apply(x, *tensors, call, False, False)[0]
     token = None if call.slot is None else call.slot.token
     return torch.ops.tg_rsf.propagate.default(
@@ -255,18 +256,13 @@ def _unflatten(arguments: tuple[Any, ...]) -> tuple[Call, Tensors, bool]:
     flat = _Flat(*rest)
     smoothing = Smoothing(**{field.name: getattr(flat, field.name) for field in fields(Smoothing)})
     options = check_options(
-        flat.num_forests,
-        flat.steps,
-        flat.estimator,
-        flat.tol,
-        flat.directed,
-        None,
-        flat.progress,
-        flat.local,
+        flat.num_forests, flat.steps, flat.estimator, flat.tol, flat.directed, None, flat.progress
     )
     if flat.tol is not None:
-        solver = SolverOptions(flat.tol, flat.fallback_tol, flat.max_iter, flat.local)
+        solver = SolverOptions(flat.tol, flat.fallback_tol, flat.max_iter)
         options = options.with_accuracy(options.estimator, solver)
+    if flat.local:
+        options = options.for_labels()
     call = Call(smoothing, options, GraphSlot.find(token))
     return call, Tensors(edge_index, edge_weight, strength, seed, flat.known), flag
 
@@ -294,7 +290,7 @@ def _result_alone(x: Tensor, *arguments: Any) -> Tensor:
 torch.library.define(
     "tg_rsf::propagate",
     f"(Tensor x, {_SYSTEM}, bool adjoint, {_OPTIONS}) -> Tensor",
-    tags=torch.Tag.pt2_compliant_tag,
+    tags=(torch.Tag.pt2_compliant_tag, *HOST_OP.get("tags", ())),
 )
 torch.library.impl("tg_rsf::propagate", "CompositeImplicitAutograd", _result_alone)
 
