@@ -25,12 +25,19 @@ from .._problem.options import Accuracy, SolverOptions
 from .._runtime.arrays import Array, Csr, i64, u64
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import Executor, run_job
-from .._runtime.hashing import derive_seed
 from .._runtime.jit import allocating_kernel, inlined
 from .._runtime.lanes import prefetch
 from .._runtime.lazy import lazy
 from .._runtime.memory import require_memory
-from .._sampling.wilson import Walk, WalksTooLongError, choose, draw_budget, follow, walk_of
+from .._sampling.wilson import (
+    Walk,
+    WalksTooLongError,
+    choose,
+    draw_budget,
+    follow,
+    forest_key,
+    walk_of,
+)
 from .._solve.prepared import PreparedOperator
 from .._solve.route import Problem, Request, problem_on
 from .._torch.convert import seed_tensor, weight_dtype
@@ -170,7 +177,8 @@ class RowSampler:
 
     def __init__(self, problem: Problem) -> None:
         setup = problem.setup
-        system, summary = setup.system, setup.summary
+        system = setup.system
+        summary = setup.summary
         self._problem = problem
         self._system = system
         self._mean_walk = summary.mean_walk
@@ -246,7 +254,7 @@ class RowSampler:
         columns, values, num_samples, _ = samples
         starts = np.empty((num_samples, rows.size), np.uint32)
         transitions = system.topology.matrix, system.absorption_prob, system.inverse_diagonal
-        _push_and_draw(*transitions, rows, samples.offsets, columns, values, starts)
+        _push_and_draw(transitions, rows, samples, starts)
         roots = find_roots(self._walk, starts, seed, self._mean_walk, executor)
         columns[:, -num_samples:] = roots.T
         if system.teleport:
@@ -269,7 +277,8 @@ class RowSampler:
             solved, _ = self._solver.apply(units, 1.0, 0, executor, transposed=True)
             for b, row in enumerate(np.maximum(solved.T, 0.0, order="C"), first):
                 kept = np.argpartition(-row, num_kept - 1)[:num_kept]
-                columns[b, :num_kept], values[b, :num_kept] = kept, row[kept]
+                columns[b, :num_kept] = kept
+                values[b, :num_kept] = row[kept]
                 row[kept] = 0.0
                 passed = row.cumsum()
                 points = (np.arange(num_samples) + offsets[b]) * (passed[-1] / num_samples)
@@ -279,73 +288,95 @@ class RowSampler:
 
 @allocating_kernel
 def _push_and_draw(
-    matrix: Csr,
-    absorption_prob: Array,
-    inverse_diagonal: Array,
-    nodes: Array,
-    offsets: Array,
-    columns: Array,
-    values: Array,
-    starts: Array,
+    transitions: tuple[Csr, Array, Array], nodes: Array, samples: RowSamples, starts: Array
 ) -> None:
     """Settle the heaviest part of each node's row of K, and draw where walks take over the rest.
 
-    Row b of `columns` and `values` gets the pushed nodes and their mass, and in its last
-    `len(starts)` values, the mass of each walk. The walks' starts are a systematic sample of the
-    residual, with the given offset in [0, 1).
+    Row b of the samples gets the pushed nodes and their mass, and then the mass of each walk. The
+    walks start at `starts[:, b]`.
     """
-    indptr, indices, weights = matrix
-    num_samples = starts.shape[0]
+    matrix, absorption_prob, inverse_diagonal = transitions
+    columns, values, num_samples, offsets = samples
     num_pushes = columns.shape[1] - num_samples
     reached = np.empty(_MOST_ENTRIES + 1, np.uint32)
     residual = np.empty(reached.size)
     too_long = np.empty(reached.size, np.bool_)
     for b in range(nodes.size):
-        reached[0], residual[0], too_long[0] = nodes[b], 1.0, False
+        columns[b] = reached[0] = nodes[b]
+        values[b] = 0.0
+        residual[0] = 1.0
+        too_long[:] = False
         count = 1
         pushes = 0
         entries_left = _MOST_ENTRIES
-        columns[b], values[b] = nodes[b], 0.0
         for _ in range(2 * num_pushes):
-            best, mass = 0, 0.0
-            for p in range(count):
-                if residual[p] > mass and not too_long[p]:
-                    best, mass = p, residual[p]
+            best, mass = _heaviest(residual, too_long, count)
             if mass == 0 or pushes == num_pushes:
                 break
             node = reached[best]
-            start, end = i64(indptr[node]), i64(indptr[i64(node) + 1])
-            if end - start > entries_left:
+            length = i64(matrix.indptr[i64(node) + 1]) - i64(matrix.indptr[node])
+            if length > entries_left:
                 too_long[best] = True
                 continue
-            columns[b, pushes], values[b, pushes] = node, mass * absorption_prob[node]
+            columns[b, pushes] = node
+            values[b, pushes] = mass * absorption_prob[node]
             residual[best] = 0.0
             pushes += 1
-            entries_left -= end - start
-            share = mass * inverse_diagonal[node]
-            for e in range(u64(start), u64(end)):
-                other = indices[e]
-                place = count
-                for p in range(count):
-                    place = min(place, p if reached[p] == other else count)
-                if place == count:
-                    prefetch(indptr, other)
-                    reached[count], residual[count], too_long[count] = other, 0.0, False
-                    count += 1
-                residual[place] += share * weights[e] if weights.size else share
-        total = 0.0
-        last = 0
+            entries_left -= length
+            count = _share_out(
+                matrix, node, mass * inverse_diagonal[node], reached, residual, count
+            )
+        values[b, num_pushes:] = _draw(reached, residual[:count], offsets[b], starts[:, b])
+
+
+@inlined
+def _heaviest(residual: Array, too_long: Array, count: int) -> tuple[int, float]:
+    """Return the place and size of the largest residual that may be pushed."""
+    best = 0
+    mass = 0.0
+    for p in range(count):
+        if residual[p] > mass and not too_long[p]:
+            best = p
+            mass = residual[p]
+    return best, mass
+
+
+@inlined
+def _share_out(
+    matrix: Csr, node: int, share: float, reached: Array, residual: Array, count: int
+) -> int:
+    """Add `share` times each edge's weight to a short list of residuals, and return its length."""
+    indptr, indices, weights = matrix
+    for e in range(u64(indptr[node]), u64(indptr[i64(node) + 1])):
+        other = indices[e]
+        place = count
         for p in range(count):
-            total += residual[p]
-            last = p if residual[p] > 0 else last
-        values[b, num_pushes:] = total / num_samples
-        place = 0
-        passed = residual[0]
-        for j in range(num_samples):
-            while place < last and passed <= (j + offsets[b]) * total / num_samples:
-                place += 1
-                passed += residual[place]
-            starts[j, b] = reached[place]
+            place = min(place, p if reached[p] == other else count)
+        if place == count:
+            prefetch(indptr, other)
+            reached[count] = other
+            residual[count] = 0.0
+            count += 1
+        residual[place] += share * weights[e] if weights.size else share
+    return count
+
+
+@inlined
+def _draw(reached: Array, residual: Array, offset: float, out: Array) -> float:
+    """Take a systematic sample of the nodes by their residuals, and return each sample's mass."""
+    total = 0.0
+    last = 0
+    for p in range(residual.size):
+        total += residual[p]
+        last = p if residual[p] > 0 else last
+    place = 0
+    passed = residual[0]
+    for j in range(out.size):
+        while place < last and passed <= (j + offset) * total / out.size:
+            place += 1
+            passed += residual[place]
+        out[j] = reached[place]
+    return total / out.size
 
 
 def find_roots(walk: Walk, starts: Array, seed: int, mean_walk: float, executor: Executor) -> Array:
@@ -366,7 +397,7 @@ def find_roots(walk: Walk, starts: Array, seed: int, mean_walk: float, executor:
         while first < end:
             slots = capacity
             last = min(end, first + max(_WALK_SLOTS_AT_ONCE // slots, 1))
-            keys = np.array([derive_seed(seed, f) for f in range(first, last)], np.uint64)
+            keys = np.array([forest_key(seed, f) for f in range(first, last)])
             if _fill(walk, keys, starts[first:last], roots[first:last], slots, executor):
                 executor.progress.advance(last - first)
                 first = last

@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import gaussian, grid_edges, random_graph
+from reference import dense_weights, gaussian, grid_edges, random_graph
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import GDC
 from torch_geometric.utils import to_undirected
@@ -81,23 +81,28 @@ def test_every_choice_matches_gdc(inward, diffusion, threads):
 
 
 @pytest.mark.usefixtures("_double")
-@pytest.mark.filterwarnings("ignore:'normalization_in' is None")
 @pytest.mark.parametrize("diffusion", DIFFUSIONS, ids=lambda options: options["method"])
 @pytest.mark.parametrize("keep", [top(4, 1), top(4, 0), {"method": "threshold", "eps": 0}])
 @pytest.mark.parametrize(("scale", "directed"), [(0.05, True), (1.0, True), (0.4, False)])
 def test_no_normalisation_and_a_threshold_of_zero_match_gdc(diffusion, keep, scale, directed):
     data = weighted(24, 45, 1, directed)
     data.edge_index[:, 0], data.edge_attr = 23, scale * data.edge_attr
+    links = dense_weights(data.edge_index, data.edge_attr, 24, True) + 0.3 * torch.eye(24)
+    diverges = diffusion["method"] == "ppr" and 0.85 * torch.linalg.eigvals(links).abs().max() > 1
     for inward in None, "sym":
         options = 0.3, inward, None, diffusion, keep
+        if diverges and inward is None:
+            with pytest.raises(ValueError, match="may diverge"):
+                SparseGDC(*options)(data)
+            continue
         ours, theirs = (dense(kind(*options)(data)).clamp(min=0) for kind in (SparseGDC, GDC))
         ours, theirs = (out.sort(keep.get("dim", 0)).values for out in (ours, theirs))
         assert (ours - theirs).abs().max() <= (1e-2 if "k" in keep else 1e-5) * theirs.max()
 
 
-def test_a_diffusion_that_diverges_without_normalisation_is_reported():
+def test_a_diffusion_that_diverges_without_normalisation_is_refused():
     data = weighted(24, 90)
-    with pytest.warns(UserWarning, match="may not converge"):
+    with pytest.raises(ValueError, match=r"may diverge\. Set it to 'sym'"):
         SparseGDC(normalization_in=None)(data)
     with pytest.raises(ValueError, match="overflows"):
         SparseGDC(normalization_in=None, diffusion_kwargs={"method": "heat", "t": 99})(data)
@@ -202,6 +207,49 @@ def test_a_batch_splits_into_its_rewired_graphs_and_the_input_stays():
     assert torch.equal(batch.edge_index, before.edge_index)
 
 
+def test_each_graph_of_a_batch_gets_its_own_average_degree():
+    graphs = [weighted(size, edges, size) for size, edges in [(30, 25), (2, 1), (20, 150)]]
+    transform = SparseGDC(sparsification_kwargs={"method": "threshold", "avg_degree": 4})
+    parts = transform(Batch.from_data_list(graphs)).to_data_list()
+    assert parts[2].num_edges == 80
+    for part, graph in zip(parts, graphs, strict=True):
+        assert torch.equal(dense(part), dense(transform(graph)))
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_attributes_of_the_old_edges_are_dropped_and_targets_stay(batched):
+    data = weighted(9, 20)
+    count = data.num_edges
+    data.update({"x": gaussian(9, 2), "edge_type": torch.ones(count), "time": gaussian(count, 2)})
+    data.update({"edge_label_index": data.edge_index.flip(0), "edge_label": torch.ones(count)})
+    transform = SparseGDC(sparsification_kwargs=top(3))
+    out = transform(Batch.from_data_list([data, data]))[1] if batched else transform(data)
+    assert set(data.keys()) - set(out.keys()) == {"edge_type", "time"}
+    assert torch.equal(out.edge_label_index, data.edge_label_index)
+    assert torch.equal(out.edge_weight, out.edge_attr)
+    assert out.directed
+
+
+def test_one_column_of_edge_attr_is_a_feature():
+    data = weighted(9, 20)
+    plain = SparseGDC()(Data(edge_index=data.edge_index, num_nodes=9))
+    data.edge_attr = data.edge_attr[:, None]
+    assert torch.equal(dense(SparseGDC()(data)), dense(plain))
+
+
+def test_a_symmetric_result_is_not_marked_as_directed():
+    assert SparseGDC(normalization_out="sym")(weighted(9, 20)).directed is False
+
+
+def test_like_pyg_and_a_stored_transform_touch_only_the_edges_and_their_weights():
+    data, stored = weighted(9, 20), SparseGDC()
+    data.edge_type = torch.ones(data.num_edges)
+    del stored.like_pyg
+    for transform in stored, SparseGDC(like_pyg=True):
+        assert set(transform(data).keys()) == set(data.keys())
+        assert "like_pyg" not in repr(transform)
+
+
 @pytest.mark.parametrize("size", [0, 1, 3])
 @pytest.mark.parametrize("keep", [None, top(2)])
 def test_graphs_with_no_edges_get_loops(size, keep):
@@ -229,7 +277,7 @@ def test_it_is_stored_and_its_repr_tells_all_options():
     assert repr(torch.load(io.BytesIO(file.getvalue()), weights_only=False)) == (
         "SparseGDC(self_loop_weight=0.0, normalization_in='row', normalization_out=None, "
         "diffusion_kwargs={'method': 'heat', 't': 5}, "
-        "sparsification_kwargs={'dim': 1, 'k': 3, 'method': 'topk'})"
+        "sparsification_kwargs={'dim': 1, 'k': 3, 'method': 'topk'}, like_pyg=False)"
     )
 
 

@@ -164,7 +164,7 @@ def peak_bytes(job, *arguments, **options):
 def test_memory_is_the_output_and_the_scratch_area_goes_with_the_graph(threads):
     threads(1)
     graph = Graph(grid_edges(220), directed=False)
-    pagerank(graph, sources=0)
+    pagerank(graph, sources=0, top_k=8)
     assert peak_bytes(pagerank, graph, sources=5000, top_k=8)[1] < graph.num_nodes // 4
     (index, score), peak = peak_bytes(pagerank, graph, top_k=16, eps=1e-2)
     assert peak < 1.15 * (index.nbytes + score.nbytes)

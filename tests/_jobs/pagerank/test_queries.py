@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,6 +20,7 @@ from reference import (
 )
 
 from tg_rsf import Graph, pagerank, pagerank_scores
+from tg_rsf._jobs.pagerank import settling
 from tg_rsf._jobs.pagerank.push import WORK, Pusher
 from tg_rsf._runtime.executor import Executor
 
@@ -35,6 +37,13 @@ def normalised(scores):
 
 def star(leaves):
     return torch.stack([torch.zeros(leaves, dtype=torch.long), torch.arange(1, leaves + 1)])
+
+
+def power_law(size):
+    """A few hubs take most of the edges."""
+    generator = torch.Generator().manual_seed(0)
+    targets = size * torch.rand(5 * size, generator=generator) ** 3
+    return torch.stack([torch.arange(size).repeat(5), targets.long()])
 
 
 def assert_ranked(index, score, truth, k, allowed=None):
@@ -138,6 +147,113 @@ def test_filters_and_degrees_apply_without_a_ranking():
     assert score.tolist() == pytest.approx([truth[1].item() / 2, truth[3].item()], abs=1e-6)
 
 
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("top_k", [None, 5])
+def test_linked_leaves_out_the_seeds_and_their_targets(directed, top_k):
+    edge_index, weight = random_graph(400, 900, directed=directed)
+    graph = Graph(edge_index, weight, 400, directed=directed)
+    linked = dense_weights(edge_index, weight, 400, directed).T + torch.eye(400)
+    sets = (gaussian(7, 400) > 2).double()
+    for sources, left_out in (torch.arange(0, 400, 9), linked), (sets.to_sparse(), sets @ linked):
+        options = {"sources": sources, "top_k": top_k}
+        found = pagerank(graph, exclude="linked", **options)
+        assert len(found[1]) >= 35
+        assert not left_out[tuple(found[0])].any()
+        expected = pagerank(graph, exclude=left_out.nonzero().T, **options)
+        assert all(map(torch.equal, found, expected))
+
+
+@settings(max_examples=25)
+@given(
+    size=st.integers(1, 400),
+    density=st.integers(0, 6),
+    decades=st.sampled_from([0, 8]),
+    directed=st.booleans(),
+    alpha=st.sampled_from([0.002, 0.15, 1.0]),
+    seed=st.integers(0, 99),
+)
+def test_whole_rows_hold_99_percent_of_their_mass(size, density, decades, directed, alpha, seed):
+    edge_index, weight = random_graph(size, density * size, seed, directed)
+    weight = 10 ** (decades * (weight - 1.2))
+    truth = normalised(lossy_pagerank(edge_index, weight, size, alpha, directed))[:20]
+    options = {"alpha": alpha, "num_nodes": size, "directed": directed}
+    index, score = pagerank(edge_index, weight, sources=list(range(len(truth))), **options)
+    found = torch.zeros_like(truth).index_put_(tuple(index), score)
+    assert found.sum(1).min() >= 0.99
+    assert (found - truth).abs().sum(1).max() <= 0.01
+
+
+def test_whole_rows_hold_thinly_spread_mass_or_are_refused_at_once(monkeypatch):
+    graph = Graph(power_law(20_000), directed=False)
+    index, score = pagerank(graph, sources=[0, 19_999])
+    assert index[0].bincount(score)[[0, -1]].min() >= 0.99
+    monkeypatch.setattr("tg_rsf._runtime.memory._memory_limits", lambda: [(1 << 30, "there are")])
+    with pytest.raises(ValueError, match=r"99% .* 20,000 rows .* Set 'top_k'"):
+        pagerank(graph)
+
+
+@pytest.mark.parametrize(("weighted", "power"), [(False, 0), (True, 0.5)])
+def test_walks_settle_rankings_beside_hubs(weighted, power, monkeypatch):
+    monkeypatch.setattr("tg_rsf._jobs.pagerank.solve._WORK_PER_PASS", 1e3)
+    settle, raced = settling._Race.settle, []
+
+    def watched(*arguments):
+        raced.append(settle(*arguments))
+        return raced[-1]
+
+    monkeypatch.setattr(settling._Race, "settle", watched)
+    edge_index = power_law(1000)
+    weight = gaussian(5000).exp() if weighted else None
+    truth = normalised(lossy_pagerank(edge_index, weight, 1000, 0.15, False))[:100]
+    truth /= dense_weights(edge_index, weight, 1000, False).sum(1) ** power
+    options = {"sources": torch.arange(100), "degree_power": power, "directed": False}
+    assert_ranked(*pagerank(edge_index, weight, top_k=10, **options), truth, 10)
+    assert sum(row is not None for row in raced) >= 10
+
+
+@pytest.mark.slow
+def test_a_ranking_on_a_large_power_law_graph_costs_far_less_than_a_solve(monkeypatch):
+    graph, work = Graph(power_law(200_000), directed=False), []
+    settle = settling._Race.settle
+
+    def watched(race, scratch, paused):
+        work.append(scratch.cursor[WORK])
+        return settle(race, scratch, paused)
+
+    monkeypatch.setattr(settling._Race, "settle", watched)
+    pagerank(graph, sources=0, top_k=1)
+    solve, solved = settling.solve, []
+    monkeypatch.setattr(
+        settling, "solve", lambda *a, **k: solved.append(a[2].shape[1]) or solve(*a, **k)
+    )
+    pagerank(graph, sources=torch.arange(1000, 200_000, 4000), top_k=10)
+    assert sum(solved) <= 5
+    assert np.median(work) < graph.num_edges / 10
+
+
+def test_damping_is_the_alpha_of_networkx():
+    graph = nx.karate_club_graph()
+    for damping in 0.0, 0.15, 0.85:
+        truth = nx.pagerank(graph, damping, tol=1e-10)
+        found = pagerank_scores(graph, damping=damping)
+        assert found.tolist() == pytest.approx([truth[node] for node in graph], abs=1e-6)
+    assert pagerank(graph, alpha=0.85, sources=0, top_k=1)[1] > 0.85
+
+
+def test_raw_ids_are_refused_unless_they_are_said_to_be_nodes():
+    raw = 1000 * path_edges(4)
+    for edges in raw, Graph(raw, directed=False):
+        with pytest.raises(ValueError, match=r"2,997 of them have no edge.*num_nodes=3001"):
+            pagerank_scores(edges, directed=False)
+    stated = pagerank_scores(raw, num_nodes=3001, directed=False)
+    assert torch.equal(pagerank_scores(Graph(raw, num_nodes=3001, directed=False)), stated)
+    assert torch.equal(pagerank_scores(raw, restart=torch.ones(3001), directed=False), stated)
+    _, numbered = raw.unique(return_inverse=True)
+    assert pagerank_scores(numbered, directed=False).shape == (4,)
+    # Nodes that only receive, and some isolated ones, are ordinary.
+    assert pagerank_scores(star(9) * 2, directed=True).shape == (19,)
+
+
 def test_a_triangle_among_the_leaves_of_a_huge_star_is_found():
     triangle = 59_998 + torch.tensor([[0, 1, 2], [1, 2, 0]])
     edge_index = torch.cat([star(60_000), triangle], 1)
@@ -180,8 +296,7 @@ def test_sources_share_the_pushes_from_hubs(directed, monkeypatch):
 def test_far_candidates_are_found_behind_a_hub():
     tail = 2999 + path_edges(400)
     options = {"top_k": 2, "candidates": [3300, 3390, 3398], "directed": False}
-    with pytest.warns(RuntimeWarning, match="did not settle"):
-        index, _ = pagerank(torch.cat([star(2999), tail], 1), sources=torch.arange(2000), **options)
+    index, _ = pagerank(torch.cat([star(2999), tail], 1), sources=torch.arange(2000), **options)
     assert index[1].tolist() == [3300, 3390] * 2000
 
 
@@ -233,6 +348,20 @@ def test_pairs_get_their_scores_in_order(directed, walks, monkeypatch):
     assert error.mean().abs() < 4 * error.std() / len(error) ** 0.5 + 1e-3
 
 
+def test_pairs_on_a_grid_are_within_five_percent_down_to_a_millionth():
+    graph, source = Graph(grid_edges(300), directed=False), 150 * 300 + 150
+    # All but a trace of the mass stays within 30 steps of the source.
+    links = nx.to_scipy_sparse_array(nx.grid_2d_graph(61, 61), dtype=float)
+    matrix = scipy.sparse.identity(61**2) - 0.85 / 4 * links
+    truth = scipy.sparse.linalg.spsolve(matrix.tocsc(), 0.15 * (np.arange(61**2) == 61**2 // 2))
+    near = torch.arange(300**2).view(300, 300)[120:181, 120:181].flatten()[truth > 1e-6]
+    # With one pair for each source, none is solved for.
+    _, score = pagerank(graph, pairs=torch.stack([near, torch.full_like(near, source)]))
+    error = score.numpy() / truth[truth > 1e-6] - 1
+    assert 1e-3 < np.median(np.abs(error)) < 0.05
+    assert abs(error.mean()) < 0.01
+
+
 def test_only_pairs_across_components_score_zero():
     graph = Graph(path_edges(5000), num_nodes=5001, directed=False)
     _, score = pagerank(graph, pairs=torch.tensor([[0, 0, 0], [1, 4999, 5000]]))
@@ -264,6 +393,11 @@ def test_empty_questions_get_empty_answers():
         (pagerank_scores, {"restart": [1, -1, 1]}, r"'restart' holds the weight -1 at \[1\]"),
         (pagerank_scores, {"restart": [[1, 0]] * 3}, "all zero in column 1"),
         (pagerank_scores, {"restart": [1, 1]}, "'restart' has shape"),
+        (pagerank, {"exclude": "seen"}, "'exclude' is 'seen'. Pass \"linked\""),
+        (pagerank_scores, {"alpha": 0.85}, "damping=0.85 .* damping=0.15"),
+        (pagerank_scores, {"alpha": torch.tensor(0.85)}, "damping=0.85"),
+        (pagerank_scores, {"alpha": 0.2, "damping": 0.8}, "Both 'alpha' and 'damping'"),
+        (pagerank_scores, {"damping": 1}, "'damping' is 1"),
         (pagerank_scores, {"tol": 0}, "'tol' is 0"),
     ],
 )

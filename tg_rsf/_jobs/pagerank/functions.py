@@ -252,7 +252,9 @@ def _restart_chance(alpha: Any, damping: Any) -> float:
 
 
 def _size_is_guessed(edge_index: GraphLike) -> bool:
-    return not isinstance(edge_index, Graph) and as_edges(edge_index, None, None).num_nodes is None
+    if isinstance(edge_index, Graph):
+        return edge_index._size_is_guessed
+    return as_edges(edge_index, None, None).num_nodes is None
 
 
 def _refuse_unused_ids(topology: Topology) -> None:

@@ -2,7 +2,7 @@
 
 It takes its arguments as PyG's `GDC` does. Each node's entries come from a push, so no dense matrix
 is formed. Without normalisation the powers of the adjacency matrix A may grow. With g for a bound
-on that growth, a function of A is another function of A / g, which a push follows as it does a walk.
+on that growth, a function of A is another function of A / g, which is pushed like a walk.
 """
 
 import math
@@ -20,7 +20,6 @@ from ..._problem import csr
 from ..._problem.topology import Topology
 from ..._runtime.arrays import Array, Csr
 from ..._runtime.executor import Executor, run_job
-from ..._runtime.memory import require_memory
 from ..diffusion import poisson_probabilities
 from .push import LEAST_VALUE, Pusher, Queries, check_eps, check_invertible, out_degree
 from .sparse_rows import (
@@ -49,7 +48,6 @@ _PRODUCTS_FOR_GROWTH = 50
 _SYMMETRY_RTOL = 1e-5
 
 _KEEP_FEWER = "Keep fewer in 'sparsification_kwargs'."
-_NORMALISE = "Set 'normalization_in' to 'sym', 'col' or 'row', or scale the weights down."
 _MOST_TERMS = 10_000
 _NORMALIZATIONS = ["sym", "col", "row", None]
 # Each method has the keys that it needs, and those that it takes besides.
@@ -196,12 +194,17 @@ def rewire(topology: Topology, options: GdcOptions, progress: bool) -> tuple[Csr
 
 
 def _diffuse(topology: Topology, options: GdcOptions, executor: Executor) -> RowBlock:
-    """Push from every node, and keep the entries that the options ask for."""
+    """Return the kept entries of the diffusion's rows, or its columns, in the topology's order."""
     keep = options.keep
     size = topology.num_nodes
+    pusher, diffusion, scale = _as_walk(topology, options)
     # A threshold of zero keeps all that a node reaches, however little arrives there.
-    row_filter = RowFilter(keep.k if any(keep) else size, max(keep.threshold, LEAST_VALUE))
-    found = _rows(topology, options, row_filter, executor)
+    row_filter = RowFilter(keep.k if any(keep) else size, max(keep.threshold, LEAST_VALUE), scale)
+    # In the topology's order, one source finds in the cache what the last one read.
+    queries = Queries(np.arange(size, dtype=np.uint32))
+    eps = options.eps or _tolerance(topology, options, diffusion, scale)
+    task = with_hubs(pusher, PushTask(queries, diffusion, eps, row_filter), executor)
+    found = pushed_rows(pusher, task, executor)
     if keep.avg_degree:
         count = int(keep.avg_degree * size)
         require_room_for_edges(min(count, size * size), _KEEP_FEWER)
@@ -215,54 +218,39 @@ def _diffuse(topology: Topology, options: GdcOptions, executor: Executor) -> Row
     return concatenate(pieces)
 
 
-def _rows(
-    topology: Topology, options: GdcOptions, row_filter: RowFilter, executor: Executor
-) -> Iterator[RowBlock]:
-    """Yield the rows of the diffusion, or its columns, in the topology's order."""
-    loops = topology.loops + options.self_loop_weight
-    size = topology.num_nodes
-    factor = 1.0
-    if options.normalization_in:
-        pusher = _pusher(topology, loops, options)
-        row_filter.scale = pusher.walk.scale
-    else:
-        growth = _growth_of(topology, loops)
-        if (rescaled := _over_growth(options, growth)) is None:
-            return iter([_inverse_rows(topology, loops, options, row_filter)])
-        diffusion, factor = rescaled
-        options = options._replace(diffusion=diffusion)
-        matrix = topology.matrix if options.by_column else topology.transposed
-        pusher = Pusher(matrix, growth - loops, loops, topology.order)
-        row_filter.scale = np.full(size, factor)
-    # In the topology's order, one source finds in the cache what the last one read.
-    queries = Queries(np.arange(size, dtype=np.uint32))
-    task = PushTask(queries, options.diffusion, _tolerance(topology, options, factor), row_filter)
-    return pushed_rows(pusher, with_hubs(pusher, task, executor), executor)
-
-
-def _tolerance(topology: Topology, options: GdcOptions, factor: float) -> float:
+def _tolerance(
+    topology: Topology, options: GdcOptions, diffusion: Diffusion, scale: Array
+) -> float:
     """By default, leave out a fixed share of the smallest entry that is likely to be kept."""
-    keep, diffusion = options.keep, options.diffusion
+    keep = options.keep
     size = max(topology.num_nodes, 1)
     mass = 1.0 if isinstance(diffusion, PageRank) else float(np.abs(diffusion).sum())
     if not any(keep) or not options.normalization_in:
         # Without normalisation, the entries of one row may be far below those of the largest.
-        eps = min(_EPS_FOR_ALL * mass, (keep.threshold or np.inf) / factor / 100)
+        eps = min(_EPS_FOR_ALL * mass, (keep.threshold or np.inf) / scale.max(initial=1) / 100)
     elif keep.threshold:
         eps = min(keep.threshold * _EPS_PER_THRESHOLD, _LOOSEST_EPS * mass)
     else:
         eps_of_count = EPS_TIMES_COUNT / min(keep.k or keep.avg_degree, size)
         eps = mass * min(eps_of_count, _LOOSEST_EPS)
-    return options.eps or eps / max(topology.num_entries / size / _SPARSE_DEGREE, 1)
+    return eps / max(topology.num_entries / size / _SPARSE_DEGREE, 1)
 
 
-def _pusher(topology: Topology, loops: Array, options: GdcOptions) -> Pusher:
-    """Return what gives the rows, or the columns, of a function of GDC's transition matrix T.
+def _as_walk(topology: Topology, options: GdcOptions) -> tuple[Pusher, Diffusion, Array]:
+    """Return the walk, its diffusion and the scale that give the rows, or the columns, of S.
 
-    T has the sources as rows. The rows of D⁻¹A and the columns of A D⁻¹ are those of a walk. All
-    else is such a walk's matrix, or its transpose, between powers of D.
+    GDC's transition matrix has the sources as rows. The rows of D⁻¹A and the columns of A D⁻¹ are
+    those of a walk. All else is such a walk's matrix, or its transpose, between powers of D.
     """
-    normalization, by_column = options.normalization_in, options.by_column
+    normalization = options.normalization_in
+    by_column = options.by_column
+    loops = topology.loops + options.self_loop_weight
+    if normalization is None:
+        growth = _growth_of(topology, loops)
+        diffusion, factor = _over_growth(options, growth)
+        matrix = topology.matrix if by_column else topology.transposed
+        pusher = Pusher(matrix, growth - loops, loops, topology.order)
+        return pusher, diffusion, np.full(loops.size, factor)
     leaving = out_degree(topology) if normalization == "row" else topology.degree
     incoming = topology.matrix
     check_invertible(leaving + loops, topology.order)
@@ -273,7 +261,8 @@ def _pusher(topology: Topology, loops: Array, options: GdcOptions) -> Pusher:
         incoming = csr.strip_loops(copy)[0]
     matrix = incoming if by_column else csr.transpose(incoming, topology.num_nodes)
     exponent = 0.5 if normalization == "sym" else float(by_column == (normalization == "row"))
-    return Pusher(matrix, leaving, loops, topology.order, exponent)
+    pusher = Pusher(matrix, leaving, loops, topology.order, exponent)
+    return pusher, options.diffusion, pusher.walk.scale
 
 
 def _growth_of(topology: Topology, loops: Array) -> float:
@@ -288,55 +277,29 @@ def _growth_of(topology: Topology, loops: Array) -> float:
     return growth
 
 
-def _over_growth(options: GdcOptions, growth: float) -> tuple[Diffusion, float] | None:
-    """Return a function of A / growth and a factor on it, or None if the series may diverge."""
+def _over_growth(options: GdcOptions, growth: float) -> tuple[Diffusion, float]:
+    """Return the diffusion as a function of A / growth, and a factor on it."""
     diffusion = options.diffusion
     factor = 1.0
+    cause = (
+        f"'normalization_in' is None, and each power of the adjacency is up to {growth:.3g} times "
+        "the last, so the diffusion {}. Set it to 'sym', 'col' or 'row', or scale the weights down."
+    )
     if isinstance(diffusion, PageRank):
         alpha = 1 - (1 - diffusion.alpha) * growth
-        is_short = alpha > diffusion.alpha / 100
-        return (PageRank(alpha, restarts=False), diffusion.alpha / alpha) if is_short else None
+        if alpha <= diffusion.alpha / 100:
+            raise ValueError(cause.format("may diverge"))
+        return PageRank(alpha, restarts=False), diffusion.alpha / alpha
     with np.errstate(over="ignore", invalid="ignore"):
         if options.t is None:
             diffusion = diffusion * growth ** np.arange(diffusion.size)
         else:
-            diffusion = _heat_coefficients(min(options.t * growth, _MOST_TERMS))
-            factor = (
-                np.exp(options.t * (growth - 1)) if options.t * growth < _MOST_TERMS else np.inf
-            )
+            t = options.t * growth
+            diffusion = _heat_coefficients(min(t, _MOST_TERMS))
+            factor = np.exp(t - options.t) if t < _MOST_TERMS else np.inf
     if not factor * np.abs(diffusion).max() < MAX_MAGNITUDE:
-        raise ValueError(
-            f"'normalization_in' is None, and each power of the adjacency is up to {growth:.3g} "
-            f"times the last, so the diffusion overflows. {_NORMALISE}"
-        )
+        raise ValueError(cause.format("overflows"))
     return diffusion, float(factor)
-
-
-def _inverse_rows(
-    topology: Topology, loops: Array, options: GdcOptions, keep: RowFilter
-) -> RowBlock:
-    """Return the kept entries of α (I - (1 - α) A)⁻¹, where the bound on the growth is in doubt.
-
-    That inverse is the sum of PageRank's series exactly if none of its entries is negative.
-    """
-    assert isinstance(options.diffusion, PageRank)
-    alpha = options.diffusion.alpha
-    size = loops.size
-    cause = "'normalization_in' is None, and PageRank's series {} on these weights."
-    what = cause.format("may not converge") + " A dense inverse in its place"
-    require_memory(32 * size * size, what, _NORMALISE)
-    matrix = csr.to_scipy(topology.matrix).toarray() + np.diag(loops)
-    try:
-        scores = alpha * np.linalg.inv(np.eye(size) - (1 - alpha) * matrix)
-    except np.linalg.LinAlgError:
-        scores = None
-    if scores is None or scores.min() < -1e-9 * scores.max():
-        raise ValueError(f"{cause.format('diverges')} {_NORMALISE}")
-    scores = scores if options.by_column else scores.T
-    columns = np.argsort(-scores, axis=1, kind="stable")[:, : keep.top_k or size]
-    values = np.take_along_axis(scores, columns, axis=1)
-    kept = values >= keep.floor
-    return RowBlock(kept.sum(axis=1), topology.order[columns[kept]], values[kept])
 
 
 def _filtered(rows: RowBlock, keep: Array) -> RowBlock:

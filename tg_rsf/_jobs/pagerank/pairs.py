@@ -14,9 +14,10 @@ from ..._problem.csr import to_scipy
 from ..._problem.topology import GraphCache, Topology
 from ..._runtime.arrays import Array, i64, u64
 from ..._runtime.executor import Executor
-from ..._runtime.hashing import DRAW_STRIDE, scramble, to_unit_interval
+from ..._runtime.hashing import scramble
 from ..._runtime.jit import allocating_kernel, inlined, kernel
 from ..._runtime.lanes import prefetch
+from ..._sampling.wilson import Walk, choose, follow
 from .push import (
     EPS,
     LEAST_VALUE,
@@ -68,16 +69,6 @@ WORK_OF_A_STEP = 3
 _LEAST_ALIVE = 1e-5
 
 
-class RandomSteps(NamedTuple):
-    """The edges out of each node, their alias tables, and any chances to stay on a loop."""
-
-    indptr: Array
-    indices: Array
-    keep: Array
-    alias: Array
-    stay_prob: Array
-
-
 class Effort(NamedTuple):
     """The first tolerance of a pair's push, and the most work that its pilots may ask for.
 
@@ -88,15 +79,16 @@ class Effort(NamedTuple):
     most_work: float
 
 
-def random_steps(graph: GraphCache) -> RandomSteps:
-    def build() -> RandomSteps:
-        out = reversed_graph(graph).topology
-        stay_prob = np.empty(0)
-        if out.loops.any():
-            stay_prob = out.loops / np.where(out.loops > 0, out.degree + out.loops, 1.0)
-        return RandomSteps(out.matrix.indptr, out.matrix.indices, *out.alias_tables, stay_prob)
+def forward_walk(graph: GraphCache) -> Walk:
+    """Return the walk along a graph's edges. Its stops are a step on a loop or at a dead end."""
 
-    return graph.get(("random steps",), build)
+    def build() -> Walk:
+        out = reversed_graph(graph).topology
+        total = out.degree + out.loops
+        stays = np.divide(out.loops, total, out=np.ones(total.size), where=total > 0)
+        return out.matrix.indptr, out.matrix.indices, *out.alias_tables, stays, out.order
+
+    return graph.get(("forward walk",), build)
 
 
 def pair_scores(
@@ -135,13 +127,10 @@ def _by_solves(
     size = graph.topology.num_nodes
     width = columns_at_once(max(size, 1))
     distinct, column = np.unique(sources, return_inverse=True)
-    by_column = np.argsort(column, kind="stable")
-    bounds = np.searchsorted(column[by_column], np.arange(width, distinct.size, width))
     scores = np.empty(sources.size)
     executor.progress.total = distinct.size
-    for first, some in zip(
-        range(0, distinct.size, width), np.split(by_column, bounds), strict=False
-    ):
+    for first in range(0, distinct.size, width):
+        some = np.flatnonzero((first <= column) & (column < first + width))
         seeds = distinct[first : first + width]
         restart = np.zeros((size, seeds.size))
         restart[seeds, np.arange(seeds.size)] = 1.0
@@ -162,7 +151,7 @@ def _from_both_ends(
         ("backward pusher",),
         lambda: Pusher(topology.matrix, out.degree, topology.loops, topology.order, exponent=1.0),
     )
-    steps = random_steps(graph)
+    forward = forward_walk(graph)
     # A walk stays at a dead end for good, which so counts alpha times.
     worth = pusher.walk.scale * np.where(pusher.dead_ends, alpha, 1.0)
     sources, targets = np.ascontiguousarray(pairs)
@@ -176,7 +165,7 @@ def _from_both_ends(
         ends = sources[some], Queries(targets[some])
         with pusher.scratch() as scratch:
             _score_pairs(
-                pusher.walk, scratch, ranking, steps, worth, alpha, effort, *ends, scores[some]
+                pusher.walk, scratch, ranking, forward, worth, alpha, effort, *ends, scores[some]
             )
         executor.progress.advance(scores[some].size)
 
@@ -205,7 +194,7 @@ def _score_pairs(
     backward: Transitions,
     scratch: Scratch,
     ranking: Ranking,
-    steps: RandomSteps,
+    forward: Walk,
     worth: Array,
     alpha: float,
     effort: Effort,
@@ -217,14 +206,15 @@ def _score_pairs(
     cursor = scratch.cursor
     largest = 0.0
     for i in range(sources.size):
-        source, target = sources[i], targets.seeds[i]
-        key = scramble(u64(ranking.ids[source]) << u64(32) | u64(ranking.ids[target]))
+        source = i64(sources[i])
+        target = targets.seeds[i]
+        key = u64(ranking.ids[source]) << u64(32) | u64(ranking.ids[target])
         is_due = i == 0 or target != targets.seeds[i - 1]
         if is_due:
             drop_held(scratch)
             clear(scratch, targets, i)
             begin(backward, scratch, targets, i, effort.eps)
-        walks = _WALKS_TOGETHER
+        walks = i64(_WALKS_TOGETHER)
         while True:
             if is_due:
                 spread(backward, scratch, ranking, alpha, False, i64(np.iinfo(np.int64).max))
@@ -233,8 +223,9 @@ def _score_pairs(
             unit = largest / backward.scale[target]
             if not effort.most_work:
                 break
-            mean, variance = mean_held(steps, scratch.held, source, alpha, PILOT_WALKS, key)
-            key = scramble(key)
+            mean, variance = mean_held(forward, scratch.held, source, alpha, i64(PILOT_WALKS), key)
+            # The walks that count must not repeat a pilot's.
+            key = scramble(key + u64(1))
             # A pilot may have missed the residual, so it counts as if it had met it once more.
             missed = alpha / PILOT_WALKS / 2
             allowed = _RELATIVE_ERROR * max(pushed + unit * (mean + missed), _LEAST_SCORE)
@@ -245,7 +236,7 @@ def _score_pairs(
             if not is_due or walks <= 4 * PILOT_WALKS or cursor[WORK] > effort.most_work:
                 break
             cursor[EPS] /= _EPS_STEP
-        out[i] = pushed + unit * mean_held(steps, scratch.held, source, alpha, walks, key)[0]
+        out[i] = pushed + unit * mean_held(forward, scratch.held, source, alpha, walks, key)[0]
     drop_held(scratch)
     clear(scratch, targets, i64(0))
 
@@ -278,19 +269,22 @@ def drop_held(scratch: Scratch) -> None:
 
 @allocating_kernel
 def mean_held(
-    steps: RandomSteps, held: Array, start: int, alpha: float, num_walks: int, key: np.uint64
+    walk: Walk, held: Array, start: int, alpha: float, num_walks: int, key: np.uint64
 ) -> tuple[float, float]:
     """Estimate Σ π(start, w) held[w] by at least so many walks. Returns that and its variance.
 
     The walks are thinned out step by step as they would stop, and the rest weigh more. They end
     two at a time, and the differences between such twins give the variance.
     """
+    indptr, indices, _, _, stays, ids = walk
     num_groups = -(-num_walks // _WALKS_TOGETHER)
     num_twins = -(-num_walks // (2 * num_groups))
     nodes = np.empty(2 * num_twins, np.uint32)
     points = np.empty(nodes.size)
     totals = np.empty(nodes.size)
     total = variance = 0.0
+    key = scramble(key)
+    draws = 0
     for _ in range(num_groups):
         for j in range(nodes.size):
             nodes[j] = start
@@ -301,15 +295,15 @@ def mean_held(
             alive *= 1.0 - alpha
             weight = alpha * alive / count / num_groups
             for j in range(count):
-                key += DRAW_STRIDE
-                points[j] = to_unit_interval(scramble(key))
-                first, end = steps.indptr[nodes[j]], steps.indptr[nodes[j] + u64(1)]
-                offset = points[j] * (end - first) if end - first > _WINDOW else 0.0
-                prefetch(steps.indices, i64(first) + i64(offset))
+                points[j] = choose(walk, key, nodes[j], draws)
+                draws += 1
+                prefetch(indices, i64(indptr[nodes[j]]) + i64(points[j]))
             for j in range(count):
-                nodes[j], seen = _step(steps, held, nodes[j], points[j])
-                totals[j] += weight * seen
-                prefetch(steps.indptr, nodes[j])
+                totals[j] += weight * _mean_after(walk, held, nodes[j], points[j])
+                nodes[j] = follow(walk, nodes[j], points[j])
+                prefetch(indptr, nodes[j])
+                prefetch(stays, nodes[j])
+                prefetch(ids, nodes[j])
         for j in range(0, nodes.size, 2):
             total += totals[j] + totals[j + 1]
             variance += (totals[j] - totals[j + 1]) ** 2
@@ -317,36 +311,16 @@ def mean_held(
 
 
 @inlined
-def _step(steps: RandomSteps, held: Array, node: int, draw: float) -> tuple[int, float]:
-    """Return where a walk goes for a uniform draw, and an estimate of the mean of `held` there.
-
-    The estimate takes a window of the node's row, which costs little more than one of its entries.
-    """
-    first = i64(steps.indptr[node])
-    length = i64(steps.indptr[node + u64(1)]) - first
-    if length == 0:
-        return node, float(held[node])
-    point = draw * length
-    slot = i64(point)
-    fraction = point - slot
-    after = _neighbour(steps, first, slot, fraction)
+def _mean_after(walk: Walk, held: Array, node: int, point: float) -> float:
+    """Estimate the mean of `held` after a step, from a window of the row that begins at `point`."""
+    indptr = walk[0]
+    if point < 0:
+        return float(held[node])
+    length = i64(indptr[node + u64(1)]) - i64(indptr[node])
     width = min(length, _WINDOW)
     total = 0.0
     for _ in range(width):
-        total += held[_neighbour(steps, first, slot, fraction)]
-        slot = slot + 1 if slot + 1 < length else 0
-    if steps.stay_prob.size == 0:
-        return after, total / width
-    stay = steps.stay_prob[node]
-    stays = to_unit_interval(scramble(u64(draw * 2.0**53))) < stay
-    return node if stays else after, stay * held[node] + (1.0 - stay) * total / width
-
-
-@inlined
-def _neighbour(steps: RandomSteps, first: int, slot: int, fraction: float) -> int:
-    """Follow a slot of the row that begins at `first`, or with weights perhaps its alias."""
-    e = u64(first + slot)
-    if steps.keep.size:
-        # No processor could predict a branch here.
-        e = u64(first + slot + (i64(steps.alias[e]) - slot) * (fraction >= steps.keep[e]))
-    return steps.indices[e]
+        total += held[follow(walk, node, point)]
+        point += 1.0
+        point -= length * (point >= length)
+    return total / width

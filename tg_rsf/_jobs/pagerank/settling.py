@@ -13,20 +13,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._problem.topology import GraphCache
-from ..._runtime.arrays import Array, u64
+from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
-from ..._runtime.hashing import scramble
-from ..._runtime.jit import allocating_kernel
 from ..._runtime.memory import require_memory
-from .pairs import (
-    PILOT_WALKS,
-    WORK_OF_A_STEP,
-    RandomSteps,
-    drop_held,
-    fill_held,
-    mean_held,
-    random_steps,
-)
+from .pairs import PILOT_WALKS, WORK_OF_A_STEP, drop_held, fill_held, forward_walk, mean_held
 from .push import REACHED, RESIDUAL, WORK, Pusher, Queries, Scratch
 from .solve import columns_at_once, reversed_graph, solve, work_of_a_solve
 from .sparse_rows import (
@@ -215,11 +205,11 @@ class _Race:
     """
 
     def __init__(self, graph: GraphCache, task: PushTask, alpha: float, executor: Executor) -> None:
-        self._graph = graph
         self._task = task
         self._alpha = alpha
         self._executor = executor
         self._pusher = forward_pusher(graph)
+        self._walk = forward_walk(graph)
 
     def _scale(self, nodes: Array) -> Array | float:
         scale = self._task.keep.scale
@@ -264,7 +254,6 @@ class _Race:
         inverse_degree = self._pusher.walk.inverse_degree
         largest = fill_held(scratch, inverse_degree)
         unit = largest / inverse_degree[nodes] * self._scale(nodes) / paused.kept
-        steps = random_steps(self._graph)
         ids = self._pusher.ids[nodes]
         top_k = self._task.keep.top_k
         walks = np.zeros(nodes.size, np.int64)
@@ -274,8 +263,13 @@ class _Race:
             budget -= walks[due].sum()
             if budget < 0:
                 break
-            mean, variance = _walk_from_each(
-                steps, scratch.held, nodes[due], ids[due], walks[due], self._alpha
+            # Each node and number of walks has random numbers of its own.
+            keys = ids[due].astype(np.uint64) << np.uint64(32) | walks[due].astype(np.uint64)
+            mean, variance = np.transpose(
+                [
+                    mean_held(self._walk, scratch.held, int(node), self._alpha, count, key)
+                    for node, count, key in zip(nodes[due], walks[due], keys, strict=True)
+                ]
             )
             margin = _CONFIDENCE * unit[due] * (np.sqrt(variance) + 1 / walks[due])
             estimate[due] = np.clip(pushed[due] + unit[due] * mean, low[due], high[due])
@@ -302,16 +296,3 @@ def _in_the_way(low: Array, high: Array, top_k: int, is_new: Array) -> Array:
     # Beside a far wider interval, narrowing one that has had its pilot gains little.
     is_wide = width >= width[in_doubt].max(initial=0) / 3
     return np.flatnonzero(in_doubt & (is_wide | is_new))
-
-
-@allocating_kernel
-def _walk_from_each(
-    steps: RandomSteps, held: Array, nodes: Array, ids: Array, walks: Array, alpha: float
-) -> tuple[Array, Array]:
-    """Return `mean_held` for each node, from random numbers of its own id and number of walks."""
-    mean = np.empty(nodes.size)
-    variance = np.empty(nodes.size)
-    for i in range(nodes.size):
-        key = scramble(u64(ids[i]) << u64(32) | u64(walks[i]))
-        mean[i], variance[i] = mean_held(steps, held, nodes[i], alpha, walks[i], key)
-    return mean, variance
