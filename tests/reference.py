@@ -47,6 +47,13 @@ def dense_smooth(x, edge_index, weight=None, directed=False, **strength):
     return torch.tensordot(operator, x.double(), 1)
 
 
+def dense_resistance(edge_index, weight, size, q=0.0):
+    links = dense_weights(edge_index, weight, size).fill_diagonal_(0)
+    matrix = torch.diag(links.sum(1) + q) - links
+    inverse, (u, v) = torch.linalg.pinv(matrix, hermitian=True, rtol=1e-13), edge_index
+    return inverse[u, u] + inverse[v, v] - 2 * inverse[u, v]
+
+
 def rational_resistances(edge_index, weight, num_nodes, q, pairs):
     """Return the pairs' resistances by exact arithmetic, so that no contrast is too large."""
     links = dense_weights(edge_index, weight, num_nodes).fill_diagonal_(0).numpy()

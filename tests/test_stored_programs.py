@@ -154,9 +154,12 @@ RELEASED_REPRS = {
     f"RSFPropagate(alpha=0.1, add_self_loops=False, {PLACE_TEXT}, {WORK_TEXT})": (
         transforms.RSFPropagate(alpha=0.1, add_self_loops=False, **PLACE, **WORK)
     ),
-    "RSFLabelPropagation(alpha=0.9)": transforms.RSFLabelPropagation(),
+    "RSFLabelPropagation(alpha=0.9)": transforms.RSFLabelPropagation(leave_one_out=False),
+    "RSFLabelPropagation(alpha=0.9, leave_one_out=True)": transforms.RSFLabelPropagation(),
     f"RSFLabelPropagation(mu=1.0, sigma=0.0, num_classes=3, {PLACE_TEXT}, {WORK_TEXT})": (
-        transforms.RSFLabelPropagation(mu=1.0, sigma=0.0, num_classes=3, **PLACE, **WORK)
+        transforms.RSFLabelPropagation(
+            mu=1.0, sigma=0.0, num_classes=3, leave_one_out=False, **PLACE, **WORK
+        )
     ),
     "RSFFeaturePropagation()": transforms.RSFFeaturePropagation(fill_value=0),
     "RSFFeaturePropagation(fill_value='mean')": transforms.RSFFeaturePropagation(),

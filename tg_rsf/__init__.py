@@ -9,18 +9,19 @@ from ._by_id import by_id as _by_id
 from ._estimates import Estimate
 from ._forests import Forests
 from ._graph import Graph
+from ._jobs.baseline import classify, regress
 from ._jobs.diagonal import diagonal, trace
 from ._jobs.diffusion import diffuse
 from ._jobs.forests import sample_forests
 from ._jobs.interpolation import interpolate
-from ._jobs.labels import classify, label_propagation
+from ._jobs.labels import label_propagation
 from ._jobs.pagerank import pagerank, pagerank_scores
 from ._jobs.precompute import precompute
 from ._jobs.resistance import resistance
 from ._jobs.rows import sample_rows
 from ._jobs.selection import select_q
 from ._jobs.smoothing import estimate, exact, smooth
-from ._label_accuracy import Classification
+from ._label_accuracy import Classification, Regression
 from ._smoother import Smoother
 
 __version__ = "0.3.0"
@@ -30,6 +31,7 @@ __all__ = [
     "Estimate",
     "Forests",
     "Graph",
+    "Regression",
     "Smoother",
     "classify",
     "diagonal",
@@ -43,6 +45,7 @@ __all__ = [
     "pagerank",
     "pagerank_scores",
     "precompute",
+    "regress",
     "resistance",
     "sample_forests",
     "sample_rows",

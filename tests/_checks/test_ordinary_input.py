@@ -138,12 +138,9 @@ def rbf_kernel(decades):
 def test_alpha_takes_degrees_of_any_scale(matrix, sigma):
     y, degree = gaussian(30, 3).abs(), matrix.sum(1)
     truth = dense_operator(matrix * 2.0**500, None, 0.1, False, 1 - sigma) @ y
-    layer = RSFLabelPropagation(sigma=sigma, seed=0)
-    if sigma != 0.5 and degree.max() > 1e-9:
-        with pytest.warns(RuntimeWarning, match="directed=True"):
-            layer(y, matrix)
-        layer.directed = True
-    assert relative_error(layer(y, matrix), truth) < 0.02
+    for num_forests in None, 4:
+        layer = RSFLabelPropagation(sigma=sigma, num_forests=num_forests, seed=0)
+        assert relative_error(layer(y, matrix), truth) < 0.02
     solver = RSFLabelPropagation(sigma=sigma, tol=1e-9)
     if degree.max() * (1e-145 if sigma == 0 else 1e-290) > degree[degree > 0].min():
         with pytest.raises(ValueError, match=r"span \d+ decades.*without 'tol'"):

@@ -115,7 +115,7 @@ def test_the_advice_on_edge_attr_gives_the_weighted_result_for_several_relations
 def test_a_numpy_x_may_change_before_the_backward_pass():
     def gradient(function, spoil):
         q, x = torch.tensor(0.5).double().requires_grad_(), X.numpy().copy()
-        out = function(x, EDGES, q=q, seed=0)
+        out = function(x, EDGES, q=q, num_forests=4, seed=0)
         x *= not spoil
         return torch.autograd.grad(getattr(out, "value", out).square().sum(), q)
 

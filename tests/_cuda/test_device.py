@@ -299,6 +299,9 @@ class Wrapped(Relaxation):
     def num_products(self):
         return self.inner.num_products
 
+    def damping(self, lowest):
+        return self.inner.damping(lowest)
+
     def improve(self, *arguments):
         return self.inner.improve(*arguments)
 

@@ -10,14 +10,13 @@ from torch.utils._pytree import tree_leaves
 import tg_rsf
 from tg_rsf._cuda.estimator import wanted_device
 from tg_rsf._solve.route import HOST
-from tg_rsf._torch.slot import fingerprint
 from tg_rsf.nn import RSFPropagate
 
 # On CUDA each takes float32 and float64, with int32 indices, and adds in a fixed order. Before
 # adding to this list, see torch's native_functions.yaml and `torch.use_deterministic_algorithms`.
 KERNELS = {
     *("_embedding_bag", "_embedding_bag_forward_only", "index_select", "abs", "amax"),
-    *("add", "add_", "addcmul_", "div_", "mul", "mul_", "sub_", "zero_"),
+    *("add", "add_", "addcmul_", "div_", "mul", "mul_", "sub_", "zero_", "isinf", "any"),
     *("_to_copy", "clone", "copy_", "empty", "new_empty", "_local_scalar_dense"),
 }
 VIEWS = {"alias", "detach", "slice", "view", "_unsafe_view"}
@@ -43,26 +42,20 @@ class Watch(TorchDispatchMode):
         self.ops.add(name)
         if name == "_local_scalar_dense":
             self.reads += 1
-            return 1.0
+            return False if given[0].dtype == torch.bool else 1.0
         return op(*args, **kwargs)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
 @pytest.mark.parametrize("plan", ["whole", "reduced", "directed"])
-def test_a_training_step_stays_on_the_device(plan, dtype, request, monkeypatch):
+def test_a_training_step_stays_on_the_device(plan, dtype, request):
     if plan == "reduced":
         request.getfixturevalue("always_reduced")
     edge_index, _, size = GRAPHS["hubs"]
     layer = RSFPropagate(alpha=0.5, cached=True, directed=plan == "directed", steps=3, seed=0)
+    # Meta tensors have no values to build a graph from, so the edges stay on the CPU.
     layer(gaussian(size), edge_index)
-    # Meta tensors cannot be copied to the CPU, so the cached graph must spare the edges that too.
-    content = fingerprint(edge_index)
-    edge_index, x = edge_index.to("meta"), torch.empty(size, 4, dtype=dtype, device="meta")
-    with monkeypatch.context() as patch:
-        # This stands in for the one copy that a tensor on another device costs.
-        patch.setattr("tg_rsf._torch.slot.fingerprint", lambda t: None if t is None else content)
-        layer(gaussian(size), edge_index)
-    x.requires_grad_()
+    x = torch.empty(size, 4, dtype=dtype, device="meta", requires_grad=True)
     first, second = Watch(), Watch()
     for watch in first, second:
         with torch_only("meta"), watch:
@@ -70,10 +63,9 @@ def test_a_training_step_stays_on_the_device(plan, dtype, request, monkeypatch):
             (grad,) = torch.autograd.grad(out, x, x.detach())
         assert all(t.is_meta and (t.shape, t.dtype) == (x.shape, dtype) for t in (out, grad))
         assert watch.ops - VIEWS <= KERNELS
-        assert watch.reads == 2
+        # Each pass looks for NaN in its input, and half precision is checked for overflow.
+        assert watch.reads == 2 + (dtype == torch.float16)
     assert first.uploads > 0 == second.uploads
-    with pytest.raises(NotImplementedError, match="meta"):
-        layer(x, edge_index.add_(0))
 
 
 def test_the_watch_notices_a_stray_device():

@@ -253,7 +253,7 @@ def test_the_edges_tell_the_size_of_a_type_that_states_none():
     data = HeteroData()
     data["user"].y = torch.tensor([0, 1, -1, -1])
     data[RATES].edge_index = torch.tensor([[0, 1, 2], [0, 2, 2]])
-    out = RSFLabelPropagation(edge_type="all", mask=None, directed=False)(data)
+    out = RSFLabelPropagation(edge_type="all", mask=None, leave_one_out=False, directed=False)(data)
     assert out["user"].y_soft.argmax(1).tolist() == [0, 1, 1, 0]
     assert out["item"].y_soft.any(1).tolist() == [True, False, True]
     assert data.node_types == ["user"]
@@ -277,9 +277,12 @@ def test_labels_on_one_type_or_two(item_mask):
     data["item"].y, data["item"].train_mask = torch.tensor([0, 0, 1, 0, 0]), item_mask
     seeds[[0, 1, 2, 3], [0, 1, 2, 0]] = 1
     seeds[[9, 11], [1, 0]] = float(item_mask is not None)
-    out = RSFLabelPropagation(alpha=0.8, edge_type=WEIGHTS, tol=1e-6, directed=False)(data)
-    expected = dense_operator(dense(data), alpha=0.2, add_self_loops=False) @ seeds
-    assert_close(stacked(out, "y_soft"), expected)
+    options = {"alpha": 0.8, "edge_type": WEIGHTS, "tol": 1e-6, "directed": False}
+    operator = dense_operator(dense(data), alpha=0.2, add_self_loops=False)
+    out = RSFLabelPropagation(leave_one_out=False, **options)(data)
+    assert_close(stacked(out, "y_soft"), operator @ seeds)
+    out = RSFLabelPropagation(**options)(data)
+    assert_close(stacked(out, "y_soft"), operator.fill_diagonal_(0) @ seeds)
 
 
 @pytest.mark.parametrize("form", ["nan", "name", "tensor"])

@@ -73,6 +73,7 @@ def test_the_result_and_its_gradients_are_unbiased(known, directed, steps):
 
     truth = outcome(dense_interpolate)
     torch.testing.assert_close(outcome(tg_rsf.interpolate, tol=1e-10), truth)
+    assert (outcome(tg_rsf.interpolate, steps=steps, seed=0) - truth).abs().max() > 1e-3
     # The weights' gradient rests on a solve to 1e-6, which the added noise covers.
     samples = (
         outcome(tg_rsf.interpolate, steps=steps, num_forests=4, seed=seed)

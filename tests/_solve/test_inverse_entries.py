@@ -1,4 +1,4 @@
-"""Resistances and diagonals where walks are slow, so that they are solved for instead."""
+"""How resistances and diagonals are found: by a solve, by enough forests, or by projections."""
 
 import networkx as nx
 import pytest
@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from reference import (
     assert_unbiased,
     dense_operator,
+    dense_resistance,
     dense_weights,
     grid_edges,
     random_graph,
@@ -29,8 +30,39 @@ def cliques_with_a_cut(size, cut):
 @pytest.fixture
 def no_room_to_eliminate(monkeypatch):
     """Treat a small graph as one whose elimination would fill too much."""
-    monkeypatch.setattr(tuning, "WORK_WORTH_A_DRAW", 0)
-    monkeypatch.setattr(tuning, "SMALL_WORK", 0)
+    monkeypatch.setattr("tg_rsf._solve.inverse_entries.Eliminations.within", lambda *_: None)
+
+
+@pytest.mark.parametrize("size", [60, 100])
+def test_two_cliques_with_a_few_links_are_exact(size):
+    edge_index, weight = cliques_with_a_cut(size, 1.0)
+    found = tg_rsf.resistance(edge_index, weight, directed=False)
+    torch.testing.assert_close(found.value, dense_resistance(edge_index, weight, 2 * size))
+    assert found.num_forests == 0
+
+
+@pytest.mark.usefixtures("no_room_to_eliminate")
+@pytest.mark.parametrize("kind", ["cliques", "hubs"])
+def test_without_a_solve_the_default_brings_nearly_all_values_within_a_tenth(kind):
+    edge_index, size = cliques_with_a_cut(60, 1.0)[0], 120
+    if kind == "hubs":
+        edge_index, size = torch.tensor(list(nx.barabasi_albert_graph(400, 4, 0).edges)).T, 400
+    truths = {
+        tg_rsf.resistance: dense_resistance(edge_index, None, size, 0.02),
+        tg_rsf.diagonal: dense_operator(dense_weights(edge_index, None, size), 0.02).diagonal(),
+    }
+    for function, truth in truths.items():
+        found = function(edge_index, q=0.02, directed=False, seed=0)
+        assert found.stderr.all()
+        assert ((found.value / truth - 1).abs() < 0.1).double().mean() >= 0.99
+
+
+@pytest.mark.usefixtures("no_room_to_eliminate")
+def test_the_pilots_set_the_count_and_add_nothing_to_the_result():
+    graph = tg_rsf.Graph(grid_edges(10), directed=False)
+    found = tg_rsf.resistance(graph, seed=0)
+    again = tg_rsf.resistance(graph, seed=0, num_forests=found.num_forests)
+    assert torch.equal(found.value, again.value)
 
 
 @pytest.mark.parametrize("cut", [1e-5, 1e-7, 1e-30])

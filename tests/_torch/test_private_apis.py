@@ -39,6 +39,10 @@ def test_a_batch_splits_by_two_tables_in_which_stores_have_their_keys():
     assert typed._slice_dict[typed["a"]._key]["x"].tolist() == [0, 2, 4]
 
 
+def test_a_loader_keeps_its_persistent_workers_under_one_name():
+    assert vars(torch.utils.data.DataLoader(range(2)))["_iterator"] is None
+
+
 def test_explainer_leaves_its_mask_on_the_layer():
     layer, mask = RSFPropagate(), torch.ones(2)
     set_masks(layer, mask, EDGES, apply_sigmoid=False)

@@ -1,6 +1,5 @@
 """`RSFLabelSpreading`, against scikit-learn's own estimator and its checks."""
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.semi_supervised import LabelSpreading
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-import tg_rsf
 from tg_rsf.sklearn import RSFLabelSpreading
 
 X, TRUTH = make_blobs(120, centers=[[0, 0], [4, 0], [0, 4]], random_state=0)
@@ -24,7 +22,6 @@ Y = np.where(np.arange(120) % 4 == 0, TRUTH, -1)
 NAMES = np.array(["ant", "bee", "cat"])
 
 
-@pytest.mark.filterwarnings("ignore:'gamma' is")
 @parametrize_with_checks(
     [
         RSFLabelSpreading(),
@@ -68,16 +65,26 @@ def test_kernels_give_the_limit_of_scikit_learns(kernel, form):
 
 @pytest.mark.parametrize("kernel", ["rbf", partial(rbf_kernel, gamma=20)])
 def test_three_rows_whose_weights_are_tiny(kernel):
-    model = RSFLabelSpreading(kernel).fit([[1.0, 0.0], [0.0, 1.0], [1.0, 2.5]], [0, 1, -1])
+    model = RSFLabelSpreading(kernel, gamma=20).fit([[1.0, 0.0], [0.0, 1.0], [1.0, 2.5]], [0, 1, -1])
     assert model.transduction_.tolist() == model.predict(model.X_).tolist() == [0, 1, 1]
     np.testing.assert_allclose(model.predict_proba([[1.0, 1.0]]), [[0.5, 0.5]])
 
 
-def test_rbf_serves_far_rows_and_warns_of_unlinked_ones():
+def test_rbf_serves_rows_whose_weights_all_underflow():
     model = RSFLabelSpreading("rbf", gamma=1.0).fit(X, Y)
     assert model.predict([[500.0, 0.0], [0.0, 500.0]]).tolist() == [1, 2]
-    with pytest.warns(UserWarning, match="'gamma' is 1, at which 1 of the 121 rows"):
-        model.fit(np.vstack([X, [[500.0, 0.0]]]), [*Y, -1])
+    model.fit(np.vstack([X, [[500.0, 0.0], [0.0, 500.0]]]), [*Y, -1, -1])
+    assert model.transduction_[-2:].tolist() == [1, 2]
+
+
+def test_the_default_gamma_fits_the_distances_in_any_unit():
+    features, truth = (part[:500] for part in load_digits(return_X_y=True))
+    y = np.where(np.arange(500) < 30, truth, -1)
+    models = [RSFLabelSpreading("rbf", random_state=0).fit(features * k, y) for k in (1, 1e-4)]
+    for model in models:
+        assert (model.transduction_ == truth)[30:].mean() > 0.88
+    assert models[0].gamma is None
+    assert models[1].gamma_ == pytest.approx(1e8 * models[0].gamma_, rel=1e-2)
 
 
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-6}, {"keep_labels": True}], ids=str)
@@ -169,6 +176,7 @@ def test_on_digits_it_is_as_accurate_as_scikit_learns():
         ({"alpha": "best"}, X, Y, "'alpha' is 'best'.*'auto'"),
         ({"n_neighbors": 0}, X, Y, "'n_neighbors' is 0"),
         ({"alpha": 1}, X, Y, "'alpha' is 1"),
+        ({}, X, np.where(Y > 0, 1, -1), "one class only.*-1 means that a row has no label"),
         ({}, X, Y * 0 - 1, "'y' holds only -1"),
         ({"kernel": "precomputed"}, abs(X), Y, r"'X' has shape \[120, 2\]"),
         ({"kernel": "precomputed"}, X @ X.T, Y, "Negative values.*the affinity 'X'"),
@@ -177,11 +185,3 @@ def test_on_digits_it_is_as_accurate_as_scikit_learns():
 def test_errors(options, features, y, message):
     with pytest.raises(ValueError, match=message):
         RSFLabelSpreading(**options).fit(features, y)
-
-
-def test_a_missing_scikit_learn_names_the_extra(monkeypatch):
-    monkeypatch.delitem(vars(tg_rsf), "sklearn")
-    monkeypatch.delitem(sys.modules, "tg_rsf.sklearn")
-    monkeypatch.setitem(sys.modules, "sklearn.utils.validation", None)
-    with pytest.raises(ImportError, match=r"pip install '\.\[sklearn\]'"):
-        _ = tg_rsf.sklearn

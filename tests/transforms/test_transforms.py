@@ -49,7 +49,7 @@ def make_hetero(data):
 
 DATA = make_data()
 SMOOTHED = tg_rsf.smooth(DATA.x, DATA.edge_index, DATA.edge_weight, alpha=0.2, seed=0)
-SCORES = tg_rsf.nn.RSFLabelPropagation(seed=0)(
+SCORES = tg_rsf.nn.RSFLabelPropagation(leave_one_out=True, seed=0)(
     DATA.y, DATA.edge_index, DATA.train_mask, DATA.edge_weight
 )
 BOTH = [RSFPropagate(alpha=0.2, seed=0), RSFLabelPropagation(seed=0)]
@@ -202,7 +202,7 @@ def test_symmetric_feature_propagation_is_pygs_limit():
 
 
 OTHER_VALUES = {
-    "leave_one_out": True,
+    "leave_one_out": False,
     "keep_labels": True,
     "balance": True,
     "q": torch.ones(2000),

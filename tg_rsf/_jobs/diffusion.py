@@ -23,7 +23,6 @@ from .._graph import Graph, GraphLike
 from .._linalg.backend import ScaledMatrix, Terms, largest_magnitude
 from .._linalg.operators import Columns, JacobiOperator
 from .._linalg.setup import in_single_range, summarise
-from .._problem import csr
 from .._problem.system import build_system
 from .._problem.topology import GraphCache, Topology
 from .._runtime.arrays import DOUBLE, SINGLE, Array, DType, Panel, empty_like
@@ -40,9 +39,6 @@ from .smoothing import refuse_batch, smooth
 _MAX_TIME = MAX_STEPS / 2
 # Rounding grows with the length of the walks, so more hops or a longer time get double precision.
 _LONGEST_WALK_IN_SINGLE = 32
-# Up to this many multiplications a hop, a dense matrix is faster, and BLAS starts no threads.
-# Filling that matrix costs about as much as a product with the second number of columns.
-_MOST_DENSE_WORK, _COLUMNS_TO_FILL = 1 << 18, 16
 
 
 @shares_arguments(smooth)
@@ -182,9 +178,6 @@ class DiffusionCall:
                 check_finite(matrix, peak, x.shape)
             if not (matrix.size and math.isfinite(peak)):
                 return [np.full_like(matrix, np.nan) for _ in amounts]
-            if not self.is_heat and _is_tiny(matrix):
-                executor.progress.advance(max(amounts))
-                return _dense_powers(topology, loops, amounts, matrix, transposed)
             diffusion = graph.get(("diffusion", loops), lambda: Diffusion(topology, loops))
             if self.is_heat:
                 return [diffusion.heat(t, matrix, peak, executor, transposed) for t in amounts]
@@ -259,10 +252,6 @@ def heat_coefficients(t: float, directed: bool, dtype: DType) -> list[float]:
     return (terms / terms.sum()).tolist()
 
 
-def _loops_of(topology: Topology, add_self_loops: bool) -> Array:
-    return np.where(topology.loops > 0, topology.loops, 1.0) if add_self_loops else topology.loops
-
-
 class Diffusion:
     """S on one graph. As in PyG, a node that no edge leads to has a zero row and column.
 
@@ -273,7 +262,9 @@ class Diffusion:
     def __init__(self, topology: Topology, add_self_loops: bool, memory: int | None = None) -> None:
         self._memory = memory
         self.topology = topology
-        loops = _loops_of(topology, add_self_loops)
+        loops = topology.loops
+        if add_self_loops:
+            loops = np.where(loops > 0, loops, 1.0)
         attached = topology.degree + loops > 0
         # With the loops as q, the system's diagonal is D, and q over it is the diagonal of P.
         system = build_system(topology, topology.to_user_order(np.where(attached, loops, 1.0)))
@@ -362,33 +353,3 @@ class Diffusion:
         out = blocks.run(job)
         out[self._detached] = math.exp(-t) * x[self._detached]
         return out
-
-
-def _is_tiny(x: Array) -> bool:
-    """Whether setting up the sparse products would take longer than dense ones do."""
-    num_nodes, num_columns = x.shape
-    return num_nodes**2 * max(num_columns, _COLUMNS_TO_FILL) <= _MOST_DENSE_WORK
-
-
-def _dense_powers(
-    topology: Topology, add_self_loops: bool, hops: Sequence[int], x: Array, transposed: bool
-) -> list[Array]:
-    """Return Sᵏ x for each k, by products with a dense S in double precision."""
-    rows, order = topology.matrix, topology.order
-    loops = _loops_of(topology, add_self_loops)
-    degree = topology.degree + loops
-    matrix = np.zeros((order.size, order.size))
-    weights = rows.weights if rows.weights.size else 1.0
-    matrix[order.take(csr.row_of_entries(rows)), order.take(rows.indices)] = weights
-    matrix[order, order] = loops
-    # As in PyG, a node that no edge leads to has a zero row and column.
-    degree[degree == 0] = np.inf
-    root = topology.to_user_order(np.sqrt(degree))
-    matrix /= root[:, None] * root
-    wanted = set(hops)
-    powers = {0: x}
-    for k in range(1, max(hops) + 1):
-        x = (matrix.T if transposed else matrix).dot(x)
-        if k in wanted:
-            powers[k] = x
-    return [powers[k].astype(powers[0].dtype) for k in hops]

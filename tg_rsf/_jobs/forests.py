@@ -15,7 +15,7 @@ from .._runtime.arrays import Array
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import Executor, run_job
 from .._runtime.memory import require_memory
-from .._sampling.wilson import sample_forest, walk_of
+from .._sampling.wilson import forest_key, sample_forest, walk_of
 from .._solve.route import problem_on
 from .._torch.convert import seed_tensor
 from .smoothing import smooth
@@ -80,7 +80,7 @@ def _sample_parents(
     root, parent = np.empty((count, ids.size), np.int64), np.empty((count, ids.size), np.int64)
 
     def fill(index: int) -> None:
-        forest = sample_forest(walk, system.q, seed, index, executor)
+        forest = sample_forest(walk, forest_key(seed, index), executor)
         roots = ids[forest.roots()]
         root[index, ids] = roots[forest.tree]
         parent[index, ids] = ids[forest.arrow]

@@ -39,6 +39,7 @@ from .._runtime.executor import Executor, run_job
 from .._selection import QSelection
 from .._solve.blocks import column_chunks
 from .._solve.errors import laplacian_times
+from .._solve.inverse_entries import Eliminations
 from .._solve.prepared import PreparedOperator
 from .._solve.route import Request, make_problem
 from .._torch.convert import finite_matrix, seed_tensor
@@ -76,9 +77,9 @@ _CUT_OF_EDGES, _CUT_OF_FILTERS = 2.0, 2.5
 # If a sharper reading of the noise is lower by some factor, the signal was leaking into it, and may
 # still be. The least plausible variance is then lower by this power of that factor. It was fitted
 # on paths, grids, point clouds, block models, citation graphs and weather stations.
-_DISTRUST = 5
+_DISTRUST = 2.5
 # Trimming understates noise with heavy tails, so GCV may assume this many times the measured one.
-_ALLOWANCE_FOR_TAILS = 1.7
+_ALLOWANCE_FOR_TAILS = 1.5
 
 
 @shares_arguments(smooth)
@@ -99,7 +100,7 @@ def select_q(
     With `noise_std` it minimises Stein's unbiased estimate of the squared error. Without, it tries
     generalised cross-validation, and checks that against a robust measure of the noise, from the
     differences between neighbours. If they disagree, it minimises Stein's estimate for the measured
-    noise. Each candidate costs one solve, and forests for the trace of K. All columns share the
+    noise. Each candidate costs one solve, and the trace of K. All columns share the
     choice, so give them the same units.
 
     Args:
@@ -108,7 +109,8 @@ def select_q(
             itself varies from node to node as noise would, since nothing else tells the two apart.
         candidates: The values of q to try. By default the search spans 0.01 to 100 times the
             median weighted degree, widens while an end is best, and refines the best to about 7%.
-        num_forests: Forests for each trace. The default falls from 256 to 8 as the graph grows.
+        num_forests: Forests for each trace. By default the traces are exact where that is cheap,
+            and elsewhere the number falls from 256 to 8 as the graph grows.
 
     Returns:
         The choice as `.q`, the curve as `.candidates` and `.scores`, `.criterion` and `.noise_std`.
@@ -132,8 +134,7 @@ def select_q(
         noise_std = check_real(noise_std, "noise_std", 0, MAX_MAGNITUDE)
     if candidates is not None:
         candidates = check_candidates(candidates, MIN_MAGNITUDE, MAX_MAGNITUDE)
-    usual = min(max(_NODES_SAMPLED // max(len(x), 1), _LEAST_FORESTS), _MOST_FORESTS)
-    count = check_num_forests(usual if num_forests is None else num_forests, least=2)
+    count = None if num_forests is None else check_num_forests(num_forests, least=2)
     bits = int(seed_tensor(seed))
     shown = check_flag(progress, "progress")
     topology = snapshot(edge_index, edge_weight, len(x), directed)._topology
@@ -189,15 +190,19 @@ class Criteria:
     """SURE and GCV for one signal, which share the work for each q.
 
     The residual x - K x comes from the solver, since an estimate's variance would add to its
-    square. Only tr K is sampled, from the same seed for every q.
+    square. Where tr K is sampled, every q has the same seed.
     """
 
     def __init__(
-        self, topology: Topology, x: Array, num_forests: int, seed: int, executor: Executor
+        self, topology: Topology, x: Array, num_forests: int | None, seed: int, executor: Executor
     ) -> None:
         self.topology = topology
         self._num_values = x.size
-        self._num_forests = num_forests
+        usual = min(max(_NODES_SAMPLED // topology.num_nodes, _LEAST_FORESTS), _MOST_FORESTS)
+        self._num_forests = num_forests or usual
+        self._eliminations = Eliminations(topology)
+        if num_forests is None:
+            self._eliminations.cheaper_than(usual)
         self._seed = seed
         self._executor = executor
         self._fits: dict[float, Fit] = {}
@@ -211,9 +216,8 @@ class Criteria:
     def fit(self, q: float) -> Fit:
         if q not in self._fits:
             problem = make_problem(self.topology, q)
-            trace = estimate_trace(
-                problem.setup.system, self._seed, self._num_forests, self._executor
-            )
+            sampling = self._seed, self._num_forests, self._executor
+            trace = estimate_trace(problem.setup.system, self._eliminations, *sampling)
             accuracy = Accuracy(solver=SolverOptions(_TOL, _TOL))
             smoother = PreparedOperator(Request(problem, accuracy))
             squares = 0.0
@@ -307,7 +311,7 @@ def measure_noise(topology: Topology, x: Array) -> Noise | None:
     """
     stride = -(-x.size // _VALUES_FOR_NOISE)
     values = x[:, ::stride][topology.order].astype(np.float64)
-    links = csr.to_scipy(topology.matrix._replace(weights=csr.NO_WEIGHTS))
+    links = csr.to_scipy(topology.matrix)
     stride = -(-links.nnz * values.shape[1] // (2 * _VALUES_FOR_NOISE))
     ends = csr.row_of_entries(topology.matrix)[::stride], links.indices[::stride]
     differences = (values[ends[0]] - values[ends[1]]) / math.sqrt(2)
@@ -336,13 +340,13 @@ def measure_noise(topology: Topology, x: Array) -> Noise | None:
 
 def _high_pass(links: csr_array, values: Array) -> list[Array]:
     """Take off the neighbours' mean once, and many times. Both keep the variance of white noise."""
-    counts = np.diff(links.indptr)
-    linked = counts > 0
+    degree = links.sum(axis=1)
+    linked = degree > 0
 
     def filtered(columns: Array) -> list[Array]:
         steps = [columns]
         for _ in range(_FILTER_ORDER):
-            means = links @ steps[-1] / np.maximum(counts, 1)[:, None]
+            means = links @ steps[-1] / np.where(linked, degree, 1.0)[:, None]
             steps.append((steps[-1] - means) * linked[:, None])
         return [steps[1][linked], steps[-1][linked]]
 
@@ -350,7 +354,7 @@ def _high_pass(links: csr_array, values: Array) -> list[Array]:
     random = np.random.default_rng(0)
     gains = np.zeros((2, np.count_nonzero(linked), 1))
     for _ in range(_PROBES):
-        gains += np.square(filtered(random.standard_normal((counts.size, 1))))
+        gains += np.square(filtered(random.standard_normal((degree.size, 1))))
     # One over a sum of n squares has the mean 1 / (n - 2).
     return list(filtered(values - values[0]) / np.sqrt(gains / (_PROBES - 2)))
 

@@ -78,9 +78,12 @@ def _largest_group(num_nodes: int) -> int:
 
 def _by_community(links: Csr, ends: Array, breadth_first: Array, to_beat: float) -> Array | None:
     """List the nodes by community, or return `None` if too few edges would lie inside one."""
-    count, inside = breadth_first.size, 0.0
-    label, size = np.arange(count, dtype=np.uint32), np.ones(count, np.uint32)
-    votes, limit = np.zeros(VOTE_SLOTS, np.uint32), _largest_group(count)
+    count = breadth_first.size
+    inside = 0.0
+    label = np.arange(count, dtype=np.uint32)
+    size = np.ones(count, np.uint32)
+    votes = np.zeros(VOTE_SLOTS, np.uint32)
+    limit = _largest_group(count)
     while True:
         propagate_labels(links.indptr, links.indices, label, size, votes, limit)
         before, inside = inside, np.equal(*label[ends]).mean()
@@ -90,7 +93,8 @@ def _by_community(links: Csr, ends: Array, breadth_first: Array, to_beat: float)
         return None
     # A label is a node's id. Sorting by its place breadth first keeps each component together,
     # and puts a small group near its neighbours.
-    place, ids = csr.inverse_of(breadth_first).take(label), np.arange(count, dtype=np.uint32)
+    place = csr.inverse_of(breadth_first).take(label)
+    ids = np.arange(count, dtype=np.uint32)
     return csr.group_by_row(place, ids, csr.NO_WEIGHTS, count).indices
 
 

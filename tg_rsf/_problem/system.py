@@ -102,7 +102,8 @@ class System:
 
 def _system(topology: Topology, q: Array, into: Array, out_of: Array, **rest: Any) -> System:
     diagonal = q + topology.degree
-    inverse, mass = 1.0 / diagonal, np.bincount(topology.component, q, topology.num_components)
+    inverse = 1.0 / diagonal
+    mass = np.bincount(topology.component, q, topology.num_components)
     components = Segments(topology.component, mass)
     return System(topology, q, diagonal, inverse, q * inverse, components, into, out_of, **rest)
 
@@ -121,9 +122,11 @@ def lift_faint_weights(topology: Topology, strength: Strength) -> tuple[Topology
     power = min(-(low + high) // 2, _HIGHEST_POWER - high)
     if least > FAINT_DEGREE or power <= 0:
         return topology, 0
-    given, weights = topology.matrix.weights, topology.empty(topology.num_entries, np.float64)
+    given = topology.matrix.weights
+    weights = topology.empty(topology.num_entries, np.float64)
     np.ldexp(given if given.size else 1.0, power, out=weights)
-    loops, links = np.ldexp(topology.loops, power), np.ldexp(topology.degree, power)
+    loops = np.ldexp(topology.loops, power)
+    links = np.ldexp(topology.degree, power)
     matrix = topology.matrix._replace(weights=weights)
     return replace(topology, matrix=matrix, loops=loops, degree=links), power
 
@@ -138,7 +141,8 @@ def build_system(topology: Topology, strength: Strength) -> System:
     degree = strength.degree(topology.degree, topology.loops)
     detached = (degree == 0).nonzero()[0]
     degree[detached] = 1.0
-    q, scale = strength.odds * degree, degree**strength.exponent
+    q = strength.odds * degree
+    scale = degree**strength.exponent
     into = q / scale
     if strength.probability == 1:
         detached = np.arange(size)
@@ -149,7 +153,8 @@ def build_system(topology: Topology, strength: Strength) -> System:
 
 def system_with_known(topology: Topology, known: Array, teleport: float) -> System:
     """Return the system of walks that end at known nodes or, by the chance `teleport`, at zero."""
-    odds, ones = teleport / (1.0 - teleport), np.ones(topology.num_nodes)
+    odds = teleport / (1.0 - teleport)
+    ones = np.ones(topology.num_nodes)
     q = np.where(topology.degree > 0, odds * (topology.degree + topology.loops), 1.0)
     boundary = find_boundary(topology, q, known[topology.order])
     return _system(topology, q, ones, ones, teleport=teleport, boundary=boundary)
@@ -159,7 +164,8 @@ def find_boundary(topology: Topology, q: Array, known: Array) -> Boundary:
     state = known.T.astype(np.uint8, order="C")
     free_reached(topology.transposed, state)
     by_node = np.ascontiguousarray(state.T)
-    free, stranded = by_node == FREE, by_node == STRANDED
+    free = by_node == FREE
+    stranded = by_node == STRANDED
     degree = topology.degree[:, None]
     if topology.directed and stranded.any():
         degree = csr.to_scipy(topology.matrix) @ ~stranded

@@ -10,11 +10,11 @@ import numpy as np
 from .._linalg.backend import Correction, NumbaBackend
 from .._linalg.operators import LinearOperator
 from .._problem.system import System
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, u32, u64
 from .._runtime.executor import Executor
-from .._runtime.hashing import derive_seed
+from .._runtime.jit import kernel
 from . import wilson
-from .wilson import Walk, carry, find_roots, restrict_trees
+from .wilson import NO_ROOT, Walk, forest_key
 
 # Forests that are not kept are sampled this many at a time, which one pass can add to a panel.
 FORESTS_PER_BATCH = 4
@@ -80,8 +80,10 @@ class Sampler:
     def sample(self, seed: int, indices: range, executor: Executor) -> Batch:
         system = self._system
         if system.boundary is not None:
-            roots = self._find_roots(system.boundary.state, seed, indices, executor)
-            return RootedBatch(roots, system.boundary.diagonal)
+            keys = [forest_key(seed, index) for index in indices]
+            masks = range(len(system.boundary.state))
+            roots = [wilson.known_roots(system, mask, keys, executor) for mask in masks]
+            return RootedBatch(np.stack(roots, axis=1), system.boundary.diagonal)
         coarse = system.topology.elimination.coarse if self._reduced else None
         shape = len(indices), system.q.size if coarse is None else coarse.size
         prolong, scales = np.empty(shape, np.uint32), [np.empty(0)] * len(indices)
@@ -89,13 +91,14 @@ class Sampler:
 
         def fill(f: int) -> None:
             tree = prolong[f] if coarse is None else None
-            forest = wilson.sample_forest(self._walk, system.q, seed, indices[f], executor, tree)
+            forest = wilson.sample_forest(self._walk, forest_key(seed, indices[f]), executor, tree)
             if coarse is not None:
                 # The inverse on the coarse nodes is a part of the whole one, so only the trees
                 # that hold a coarse node are needed.
-                size = forest.mass.size
+                mass = forest.mass(system.q)
+                size = mass.size
                 number, scale = np.empty(size, np.uint32), np.empty(size + 1)
-                count = restrict_trees(forest.tree, forest.mass, coarse, number, prolong[f], scale)
+                count = restrict_trees(forest.tree, mass, coarse, number, prolong[f], scale)
                 scales[f] = scale[:count].copy()
             elif self._by_root:
                 # Only a root's entry counts, so the other nodes add to an extra row of scale zero.
@@ -104,20 +107,46 @@ class Sampler:
                 restrict[f, roots] = forest.tree[roots]
                 scales[f] = np.append(1.0 / system.q[roots], 0.0)
             else:
-                scales[f] = np.reciprocal(forest.mass, out=forest.mass)
+                scales[f] = 1.0 / forest.mass(system.q)
 
         executor.for_size(system.q.size).each(fill, range(len(indices)))
         return TreeBatch(restrict, prolong, scales)
 
-    def _find_roots(self, state: Array, seed: int, indices: range, executor: Executor) -> Array:
-        roots = np.empty((len(indices), *state.shape), np.uint32)
-        budget = wilson.draw_budget(state.shape[1])
-        for f, mask in np.ndindex(roots.shape[:2]):
-            executor.check()
-            key = np.uint64(derive_seed(seed, indices[f]))
-            if not find_roots(self._walk, key, state[mask], roots[f, mask], budget):
-                raise wilson.WalksTooLongError
-        return roots
+
+@kernel
+def restrict_trees(
+    tree: Array, mass: Array, nodes: Array, number: Array, slots: Array, scale: Array
+) -> int:
+    """Number anew the trees that hold one of `nodes`, set `scale` to 1 / mass, and count them."""
+    unseen, count = u32(0xFFFFFFFF), u64(0)
+    number[:] = unseen
+    for i in range(nodes.size):
+        old = tree[nodes[i]]
+        # A new tree takes the next number, and `min` does that without a branch.
+        new = min(u64(number[old]), count)
+        number[old], slots[i] = new, new
+        count += u64(new == count)
+    for old in range(mass.size):
+        # The trees without any of the nodes all write to the entry past the last.
+        scale[min(u64(number[old]), count)] = 1.0 / mass[old]
+    return int(count)
+
+
+@kernel
+def carry(
+    roots: Array, weight: Array, source: Array, target: Array, share: float, to_roots: bool
+) -> None:
+    """Add a share of each known node's weighted value to all its tree, or the other way round.
+
+    `roots` has a row, and `weight` a column, for each column of `source` or one for all.
+    """
+    stride = int(len(roots) > 1)
+    for i in range(len(source)):
+        for c in range(source.shape[1]):
+            root = roots[c * stride, i]
+            if root != NO_ROOT:
+                sender, receiver = (u32(i), root) if to_roots else (root, u32(i))
+                target[receiver, c] += share * weight[sender, c * stride] * source[sender, c]
 
 
 # Forests as the coarse grid of a two-grid cycle: each tree is an aggregate.

@@ -1,4 +1,8 @@
-"""The mean of independent samples and its standard error, in memory for one sample."""
+"""Read an array from each of a seed's forests, and keep their mean and its standard error.
+
+The forests are sampled on several threads and added up in order, so that a seed gives the same bits
+on any number of them. The memory does not grow with the forests.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -7,8 +11,8 @@ import numpy as np
 
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
-from .._runtime.hashing import derive_seed
 from .._runtime.jit import kernel
+from .wilson import forest_key
 
 
 class Found(NamedTuple):
@@ -24,7 +28,8 @@ class Moments:
 
     def __init__(self, *shape: int) -> None:
         self.mean, self._squares = np.zeros(shape), np.zeros(shape)
-        self.count, self._weight = 0, 0.0
+        self.count = 0
+        self._weight = 0.0
 
     def add(self, sample: Array, weight: float = 1.0) -> None:
         """Add a sample that is itself the mean of `weight` draws."""
@@ -39,9 +44,6 @@ class Moments:
         return np.sqrt(variance, out=variance)
 
 
-# Running means and variances.
-
-
 @kernel
 def add_sample(sample: Array, weight: float, share: float, mean: Array, squares: Array) -> None:
     """Welford's update, for a sample whose weight is `share` of all so far."""
@@ -50,8 +52,6 @@ def add_sample(sample: Array, weight: float, share: float, mean: Array, squares:
         mean[i] += share * deviation
         squares[i] += weight * (1.0 - share) * deviation * deviation
 
-
-# An array from each of a seed's forests, made on several threads.
 
 Fill = Callable[[np.uint64, Array, Executor], None]
 """Fills an array from the forest with the given key."""
@@ -63,7 +63,7 @@ def samples(fill: Fill, size: int, seed: int, count: int, executor: Executor) ->
     buffers = np.empty((min(executor.size, count), size))
 
     def run(index: int) -> None:
-        fill(np.uint64(derive_seed(seed, index)), buffers[index % len(buffers)], executor)
+        fill(forest_key(seed, index), buffers[index % len(buffers)], executor)
         executor.progress.advance()
 
     for first in range(0, count, len(buffers)):

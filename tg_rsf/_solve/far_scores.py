@@ -21,29 +21,28 @@ from .._problem.topology import nearest_source, reached
 from .._runtime.arrays import Array, Csr
 from .._runtime.executor import Executor
 from .._runtime.jit import inlined, kernel
+from .route import LOOSEST_LABEL_TOL
 
 # An estimate's rows are checked below this share of the largest score, and a solver's below this
 # many times its tolerance too. The others are clear of the error.
 _FAINT_SHARE = 1e-4
 _FAINT_BESIDE_TOL = 100
-# The solver takes no looser tolerance for labels.
-_LOOSEST_TOL = 1e-4
 # A labelled node's row from the other labels takes a search of its own, so it must be this faint.
 _FAINT_SHARE_OF_OTHERS = 1e-6
 # Rows below this share start again from zero, as an error there would be slow to die away.
 _VANISHED_SHARE = 1e-12
 # A settled row's classes are right to about this share of its largest score.
 SETTLED_ERROR = 0.02
+# A row keeps its value if relaxation confirms it within this share, as it may be more exact.
+_CONFIRMED_ERROR = 0.002
 # Residuals add up along a walk, so a row may keep this much of its terms times the chance that a
 # walk ends there. The least share stays clear of the rounding of single precision.
-_RESIDUAL_PER_WALK = 0.02
+_RESIDUAL_PER_WALK = 0.002
 _LEAST_RESIDUAL = 1e-5
 # Over-relaxation by more than this would be slow to damp the rough part of the error.
 _MOST_OVERRELAXATION = 1.9
 # Each round passes on the changes that are within this many binary digits of the largest.
 _BAND_DIGITS = 6
-# Values of both signs decide no class, so they are followed only this many digits down.
-_SIGNED_DIGITS = 30
 # The search from one node goes on for this many digits past the label that counts most.
 _DIGITS_PAST_A_LABEL = 12
 # One call of the kernel reads about this many values, between which Ctrl-C is noticed.
@@ -53,6 +52,8 @@ _VALUES_AT_ONCE = 1 << 24
 _NONE = -(1 << 60)
 # The urgency of a row that must keep its value, and so never joins the queue.
 _PINNED = 1 << 60
+# The places in an agenda's tally.
+_QUEUED, _CHANGED, _FLOOR, _MARGIN = range(4)
 # Sums are taken this many digits higher, so that even the lightest edge's term is a normal number.
 _LIFT = 300
 _POWERS = np.append(np.ldexp(1.0, _LIFT - np.arange(1200)), 0.0)
@@ -102,12 +103,12 @@ class FarScores(NamedTuple):
         """Return those that the given `rows` miss. The others may be more exact than these."""
         errors = _row_peaks(rows - self.shares * self.scale[:, None])
         is_lost = self.scale < np.finfo(rows.dtype).tiny
-        return self.select(is_lost | (errors > SETTLED_ERROR * self.scale))
+        return self.select(is_lost | (errors > _CONFIRMED_ERROR * self.scale))
 
 
 def faint_share(accuracy: Accuracy) -> float:
     """Return the share of the largest score below which a row may be wrong."""
-    tol = min(accuracy.solver.tol, _LOOSEST_TOL) if accuracy.solver else 0.0
+    tol = min(accuracy.solver.tol, LOOSEST_LABEL_TOL) if accuracy.solver else 0.0
     return max(_FAINT_SHARE, _FAINT_BESIDE_TOL * tol)
 
 
@@ -135,7 +136,9 @@ def settle_scores(
     if is_free is None:
         is_free = is_empty | (peaks < faint_share(accuracy) * peaks.max())
     is_free[system.detached] = False
-    if not (is_free & is_empty if is_plain else is_free).any() or (is_plain and x.min() < 0):
+    may_change = is_free & is_empty if is_plain else is_free
+    # Values of both signs are no labels, and their faint rows decide no class.
+    if not may_change.any() or x.min() < 0:
         return None
 
     has_label = _row_peaks(x) > 0
@@ -145,9 +148,8 @@ def settle_scores(
     is_cut_off = is_free & ~is_reached
     scores[is_cut_off] = 0
     far = _behind_detached_labels(system, x, has_label, is_cut_off)
-    is_free = is_free & is_reached
-    if (is_free & is_empty if is_plain else is_free).any():
-        far = far.joined(_relaxed(system, x, scores, is_free, executor))
+    if (may_change & is_reached).any():
+        far = far.joined(_relaxed(system, x, scores, is_free & is_reached, executor))
 
     if is_plain:
         # Marking the class of a row of zeros is the only change that leaves no bias.
@@ -181,9 +183,12 @@ def faint_rows_from_others(
 
     The result counts its nodes by their places in `nodes`. No row depends on its own label.
     """
-    share = min(accuracy.solver.tol, _LOOSEST_TOL) if accuracy.solver else _FAINT_SHARE_OF_OTHERS
+    work = accuracy.solver or accuracy.estimator
+    if not (work and work.local) or _has_given_steps(accuracy):
+        return FarScores.none(labels.shape[1])
+    share = min(accuracy.solver.tol, LOOSEST_LABEL_TOL) if accuracy.solver else _FAINT_SHARE_OF_OTHERS
     is_faint = _row_peaks(rows) < share * _largest_of_others(_row_peaks(labels))
-    if _has_given_steps(accuracy) or not is_faint.any():
+    if not is_faint.any():
         return FarScores.none(labels.shape[1])
     labelled = system.topology.rank[nodes]
     sent = system.input_scale[labelled, None] * labels
@@ -215,12 +220,13 @@ class _Equations(NamedTuple):
     """Each row equals its source, plus the rows that it `reads` over its entry of the diagonal.
 
     `read_by` is the transpose of `reads`. `source_of` has each row's place in `sources`, or -1.
+    A row has settled once its residual is below its `tolerance` times its terms.
     """
 
     reads: Csr
     read_by: Csr
     inverse_diagonal: Array
-    absorption_prob: Array
+    tolerance: Array
     overrelaxation: float
     source_of: Array
     sources: Array
@@ -248,8 +254,7 @@ class _Agenda(NamedTuple):
     """The rows in the `queue`, room for the `next_queue`, and the rows in order of first change.
 
     Changes below a floor are dropped. A row with a `worth` raises that floor to its own exponent
-    plus that worth, less a margin. `tally` holds the numbers of queued and of changed rows, the
-    floor and the margin.
+    plus that worth, less a margin. `tally` holds those two, and counts the queued and changed rows.
     """
 
     queue: Array
@@ -277,7 +282,7 @@ def _equations(system: System, rows: Array, sources: Array, transposed: bool) ->
     return _Equations(
         *(matrices[::-1] if transposed else matrices),
         system.inverse_diagonal,
-        system.absorption_prob,
+        np.maximum(_RESIDUAL_PER_WALK * system.absorption_prob, _LEAST_RESIDUAL),
         factor,
         source_of,
         np.ldexp(sources, -exponent[:, None]),
@@ -289,10 +294,10 @@ def _settle(equations: _Equations, rows: _Rows, agenda: _Agenda, executor: Execu
     """Relax until the queue is empty, and return the rows that have changed."""
     width = rows.mantissa.shape[1]
     total = np.empty(width)
-    while agenda.tally[0]:
+    while agenda.tally[_QUEUED]:
         _relax_queue(equations, rows, agenda, total, _VALUES_AT_ONCE // width)
         executor.check()
-    return agenda.changed[: agenda.tally[1]]
+    return agenda.changed[: agenda.tally[_CHANGED]]
 
 
 def _relaxed(
@@ -308,9 +313,7 @@ def _relaxed(
     rows.urgency[~is_free[order]] = _PINNED
     least = _VANISHED_SHARE * float(scores.max())
     _load(scores, order, system.output_scale, least, rows)
-    agenda.tally[0] = _queue_first_round(equations, rows, agenda.queue)
-    if x.min() < 0:
-        agenda.tally[2] = rows.exponent.max() - _SIGNED_DIGITS
+    agenda.tally[_QUEUED] = _queue_first_round(equations, rows, agenda.queue)
     changed = _settle(equations, rows, agenda, executor)
     values = rows.mantissa[changed] * system.output_scale[changed, None]
     return FarScores.of(order[changed].astype(np.int64), values, rows.exponent[changed])
@@ -465,7 +468,7 @@ def _relax(equations: _Equations, rows: _Rows, i: int, total: Array) -> int:
             total[c] += unit * equations.sources[source, c]
 
     residual = _peak(total)
-    if residual <= terms * max(_RESIDUAL_PER_WALK * equations.absorption_prob[i], _LEAST_RESIDUAL):
+    if residual <= terms * equations.tolerance[i]:
         return _NONE
     for c in range(total.size):
         total[c] = own * rows.mantissa[i, c] + equations.overrelaxation * total[c]
@@ -489,32 +492,32 @@ def _relax_queue(
     """Relax the most urgent rows in rounds, until none is left or `budget` edges have been read."""
     indptr, indices, _ = equations.read_by
     queue, next_queue, changed, worth, tally = agenda
-    while tally[0] and budget > 0:
+    while tally[_QUEUED] and budget > 0:
         count = 0
         most = _NONE
-        for k in range(tally[0]):
+        for k in range(tally[_QUEUED]):
             most = max(most, rows.urgency[queue[k]])
-        for k in range(tally[0]):
+        for k in range(tally[_QUEUED]):
             i = queue[k]
-            if most >= tally[2] and rows.urgency[i] < most - _BAND_DIGITS:
+            if most >= tally[_FLOOR] and rows.urgency[i] < most - _BAND_DIGITS:
                 next_queue[count] = i
                 count += 1
                 continue
             rows.urgency[i] = _NONE
-            change = _relax(equations, rows, i, total) if most >= tally[2] else _NONE
+            change = _relax(equations, rows, i, total) if most >= tally[_FLOOR] else _NONE
             budget -= 1 + np.int64(indptr[i + 1]) - np.int64(indptr[i])
             if change == _NONE:
                 continue
             if not rows.changed[i]:
                 rows.changed[i] = True
-                changed[tally[1]] = i
-                tally[1] += 1
+                changed[tally[_CHANGED]] = i
+                tally[_CHANGED] += 1
             if worth[i] != _NONE:
-                tally[2] = max(tally[2], rows.exponent[i] + worth[i] - tally[3])
+                tally[_FLOOR] = max(tally[_FLOOR], rows.exponent[i] + worth[i] - tally[_MARGIN])
             if equations.overrelaxation > 1:
                 count = _enqueue(rows, i, change, next_queue, count)
             for e in range(indptr[i], indptr[i + 1]):
                 count = _enqueue(rows, indices[e], change, next_queue, count)
         for k in range(count):
             queue[k] = next_queue[k]
-        tally[0] = count
+        tally[_QUEUED] = count

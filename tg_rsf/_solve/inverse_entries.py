@@ -23,11 +23,12 @@ from .._linalg.setup import ConvergenceError, Setup
 from .._problem import csr
 from .._problem.options import SolverOptions
 from .._problem.system import System
+from .._problem.topology import Topology
 from .._runtime.arrays import Array
 from .._runtime.executor import Executor
 from .._runtime.hashing import derive_seed
 from .._sampling.moments import Found
-from .._sampling.wilson import WalksTooLongError, draw_arrows, draw_budget, pop_cycles, walk_of
+from .._sampling.wilson import WalksTooLongError, draw_budget, forest_key, sample_forest, walk_of
 from .route import factorised_route
 from .solver import Solver
 
@@ -74,11 +75,37 @@ class EntryRoute(NamedTuple):
     pattern: Pattern | None = None
 
 
+class Eliminations:
+    """Looks for an elimination that covers a graph's edges and some other `pairs` of its rows.
+
+    The pattern does not depend on q, so the systems on one graph share a search.
+    """
+
+    def __init__(self, topology: Topology, pairs: tuple[Array, Array] | None = None) -> None:
+        self._topology = topology
+        self._pairs = pairs
+        self.known: EntryRoute | None = None
+        self._work_tried = 0.0
+
+    def within(self, most_work: float) -> EntryRoute | None:
+        """Return an elimination of at most so many multiplications, or one that is known."""
+        if self.known is None and most_work > self._work_tried:
+            self._work_tried = most_work
+            links = links_of(self._topology, self._pairs)
+            if pattern := find_pattern(links, np.arange(self._topology.num_nodes), most_work):
+                self.known = EntryRoute("elimination", pattern)
+        return self.known
+
+    def cheaper_than(self, count: int) -> EntryRoute | None:
+        """Return an elimination that takes no longer than `count` forests, if there is one."""
+        return self.within(_NEGLIGIBLE_WORK + _WORK_WORTH_A_FOREST * count * self._topology.size)
+
+
 class Entries(Protocol):
-    """Some entries of a system's inverse: those at its edges, and at any other `pairs` of rows."""
+    """Some entries of a system's inverse, all of which its `eliminations` cover."""
 
     system: System
-    pairs: tuple[Array, Array] | None
+    eliminations: Eliminations
 
     def choose_route(self, count: int, executor: Executor) -> EntryRoute:
         """Return the route for `count` forests: those, unless their walks are too slow."""
@@ -93,7 +120,8 @@ def find_entries(
     """Measure with `count` forests. By default solve, or take `least` or as many as needed."""
     if count is not None:
         return entries.measure(entries.choose_route(count, executor), seed, count, executor)
-    route = _cheap_elimination(entries, least) or entries.choose_route(least, executor)
+    eliminations = entries.eliminations
+    route = eliminations.cheaper_than(least) or entries.choose_route(least, executor)
     count = least
     pilots = 0
     # A count that has more than doubled is checked by more pilots.
@@ -103,21 +131,12 @@ def find_entries(
         pilot = entries.measure(route, derive_seed(seed, _MOST_FORESTS + pilots), pilots, executor)
         count = _enough_forests(pilot, least)
         if count > _MOST_FORESTS:
-            route = choose_entry_route(entries.system, least, executor, entries.pairs, False)
+            route = choose_entry_route(entries.system, eliminations, least, executor, False)
         elif count > 1.5 * least:
-            route = _cheap_elimination(entries, count) or route
+            route = eliminations.cheaper_than(count) or route
     if route.method == "projections":
         count = _FORESTS_AS_PROJECTIONS
     return entries.measure(route, seed, count, executor)
-
-
-def _cheap_elimination(entries: Entries, count: int) -> EntryRoute | None:
-    """Return an elimination that takes no longer than `count` forests, if there is one."""
-    topology = entries.system.topology
-    most_work = _NEGLIGIBLE_WORK + _WORK_WORTH_A_FOREST * count * topology.size
-    links = links_of(topology, entries.pairs)
-    pattern = find_pattern(links, np.arange(topology.num_nodes), most_work)
-    return EntryRoute("elimination", pattern) if pattern else None
 
 
 def _enough_forests(pilot: Found, count: int) -> int:
@@ -144,27 +163,22 @@ def unseen_error(size: Array, chance: Array | float, count: int) -> Array:
 
 def choose_entry_route(
     system: System,
+    eliminations: Eliminations,
     count: int,
     executor: Executor,
-    pairs: tuple[Array, Array] | None = None,
     may_sample: bool = True,
 ) -> EntryRoute:
-    """Race `count` forests against an elimination, with more patience for both in each round.
-
-    The elimination covers the edges, and the `pairs` of rows if there are any.
-    """
+    """Race `count` forests against an elimination, with more patience for both in each round."""
     topology = system.topology
     size = topology.size
     quick = min(_FEW_DRAWS + _USUAL_DRAWS_PER_ENTRY * size, _MOST_QUICK_DRAWS)
     # On any graph, a draw for each node and entry costs about as much as reading the forest.
     draws = max(quick, size)
-    links = None
     while not (may_sample and _walks_end_within(system, draws, count, executor)):
-        links = links or links_of(topology, pairs)
         is_last = not topology.directed and draws > _DRAWS_WORTH_PROJECTIONS * size
         most_work = max(_WORK_WORTH_A_DRAW * count * draws, is_last * _SMALL_WORK)
-        if pattern := find_pattern(links, np.arange(topology.num_nodes), most_work):
-            return EntryRoute("elimination", pattern)
+        if route := eliminations.within(most_work):
+            return route
         if is_last:
             return EntryRoute("projections")
         if draws > draw_budget(topology.num_nodes):
@@ -179,13 +193,10 @@ def _walks_end_within(system: System, draws: int, count: int, executor: Executor
         # A node draws K_ii over its chance of absorption, and K_ii is at most 1.
         if (1.0 / system.absorption_prob).sum() <= draws:
             return True
-    arrow, pops, label = np.empty((3, system.q.size), np.uint32)
     with suppress(WalksTooLongError):
         walk = walk_of(system)
         for index in range(1 + (count > _FORESTS_FOR_ONE_TRIAL)):
-            key = np.uint64(derive_seed(_TRIAL_SEED, index))
-            draw_arrows(walk, key, arrow, pops)
-            pop_cycles(walk, key, arrow, pops, label.view(np.int32), executor, draws)
+            sample_forest(walk, forest_key(_TRIAL_SEED, index), executor, budget=draws)
         return True
     return False
 

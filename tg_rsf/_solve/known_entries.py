@@ -1,4 +1,8 @@
-"""Interpolation: a prepared operator with known nodes, for each few columns of the mask."""
+"""Interpolation: the known entries stay fixed, and the others are smoothed from them.
+
+Which nodes are known is part of the linear system. So columns with one mask share one prepared
+operator, and columns with masks of their own get one for each block.
+"""
 
 from collections.abc import Callable
 
@@ -34,8 +38,10 @@ class Interpolation:
     ) -> None:
         check_estimator(accuracy.estimator, topology.directed)
         check_degrees(topology)
-        self._topology, self._known = topology, known
-        self._teleport, self._accuracy = teleport, accuracy
+        self._topology = topology
+        self._known = known
+        self._teleport = teleport
+        self._accuracy = accuracy
         # A mask for each column would take several times the memory of x, so those are not kept.
         self._shared = self._prepare(known) if known.shape[1] == 1 else None
 
@@ -43,7 +49,9 @@ class Interpolation:
         self, x: Array, peak: float, seed: int, executor: Executor, transposed: bool = False
     ) -> tuple[Array, Stats]:
         """Fill in the entries that are not known, which must be zero in `x`."""
-        out, unreached, done = np.empty_like(x), np.empty(self._known.shape, bool), []
+        out = np.empty_like(x)
+        unreached = np.empty(self._known.shape, bool)
+        done = []
 
         def fill(prepared: PreparedOperator, columns: slice, members: Executor) -> None:
             part = np.ascontiguousarray(x[:, columns])
@@ -79,7 +87,8 @@ class Interpolation:
 
     def _masks(self, prepared: PreparedOperator, part: Array) -> list[Array]:
         """Return where the entries of a block are free, and where no known entry reaches them."""
-        boundary, rank = prepared.setup.system.boundary, self._topology.rank
+        boundary = prepared.setup.system.boundary
+        rank = self._topology.rank
         assert boundary is not None
         return [mask[rank, : part.shape[1]] for mask in (boundary.free, boundary.stranded)]
 

@@ -106,7 +106,7 @@ class Options:
             return self.seed
         return seed_tensor(self.seed, needed or self.estimator is not None)
 
-    # The compiler of older releases of torch cannot trace `dataclasses.replace`, hence these two.
+    # The compiler of older releases of torch cannot trace `dataclasses.replace`, hence these.
 
     def with_accuracy(
         self, estimator: EstimatorOptions | None, solver: SolverOptions | None
@@ -115,6 +115,16 @@ class Options:
 
     def with_state(self, seed: int | Tensor | None, slot: GraphSlot | None) -> "Options":
         return Options(self.estimator, self.solver, self.directed, self.progress, seed, slot)
+
+    def for_labels(self) -> "Options":
+        """Return the same options with `local` set, for features that are labels."""
+        work = self.estimator
+        if work is not None:
+            work = EstimatorOptions(work.num_forests, work.steps, work.estimator, local=True)
+        solver = self.solver
+        if solver is not None:
+            solver = SolverOptions(solver.tol, solver.fallback_tol, solver.max_iter, local=True)
+        return self.with_accuracy(work, solver)
 
     def with_fixed_seed(self) -> "Options":
         """Return options under which several calls sample the same forests."""
@@ -129,16 +139,15 @@ def check_options(
     directed: Any = None,
     seed: Any = None,
     progress: Any = False,
-    local: bool = False,
 ) -> Options:
-    """Check the user's arguments. `local` says that the features are labels."""
+    """Check the user's arguments."""
     if estimator not in (None, "tree", "root"):
         raise ValueError(f"'estimator' is {estimator!r}. Pass 'tree', 'root' or None.")
     num_forests = None if num_forests is None else check_num_forests(num_forests)
     steps = None if steps is None else check_integer(steps, "steps", 0, MAX_STEPS)
     samples = tol is None or num_forests is not None or steps is not None
-    sampling = EstimatorOptions(num_forests, steps, estimator, local) if samples else None
-    solver = None if tol is None else SolverOptions(check_real(tol, "tol", 0, 1), local=local)
+    sampling = EstimatorOptions(num_forests, steps, estimator) if samples else None
+    solver = None if tol is None else SolverOptions(check_real(tol, "tol", 0, 1))
     directed = check_directed(directed)
     check_estimator(sampling, directed)
     return Options(sampling, solver, directed, check_flag(progress, "progress"), check_seed(seed))
@@ -203,7 +212,7 @@ class SamplingOptions:
 
     def _options(self) -> Options:
         """Check the attributes again, since the user may have changed them."""
-        return check_options(
+        options = check_options(
             self.num_forests,
             self.steps,
             self.estimator,
@@ -211,8 +220,8 @@ class SamplingOptions:
             self.directed,
             self.seed,
             self.progress,
-            self._local,
         )
+        return options.for_labels() if self._local else options
 
     def _describe(self, **defaults: Any) -> str:
         """Return the `repr`: these attributes and the options, unless at their defaults."""

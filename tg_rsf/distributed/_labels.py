@@ -94,9 +94,8 @@ def label_propagation(
         >>> label_propagation(client, y, path, directed=False).argmax(dim=1)  # doctest: +SKIP
         tensor([0, 0, 1, 1])
     """
-    options = check_options(
-        num_forests, steps, estimator, tol, directed, seed, progress, local=True
-    )
+    options = check_options(num_forests, steps, estimator, tol, directed, seed, progress)
+    options = options.for_labels()
     smoothing = label_smoothing(alpha, mu, sigma)
     num_classes = check_num_classes(num_classes)
     size = check_num_nodes(num_nodes)

@@ -200,7 +200,8 @@ class RSFHeteroPropagate(Layer):
         weights = {} if edge_weight_dict is None else edge_weight_dict
         counts = {} if num_nodes_dict is None else num_nodes_dict
         _check_dictionaries(x_dict, edge_index_dict, weights, counts)
-        given, sizes = {}, {}
+        given = {}
+        sizes = {}
         for kind in [*x_dict, *counts]:
             with naming(f"the node type '{kind}'"):
                 if x_dict.get(kind) is not None:

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from .._runtime.arrays import Array
 
-# More nodes take tens of seconds, and their dots hide each other.
+# More nodes take many seconds, and their dots hide each other.
 _MOST_NODES = 20_000
 _MOST_PIVOTS = 100
 _MOST_STEPS = 120

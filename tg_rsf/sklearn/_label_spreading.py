@@ -25,7 +25,7 @@ from .._checks.limits import MAX_NODES
 from .._checks.options import check_integer, check_real
 from .._checks.tensors import to_array
 from .._graph import Graph
-from .._jobs.labels import classify
+from .._jobs.baseline import classify
 from .._runtime.arrays import Array
 from .._runtime.memory import require_memory
 from ..nn import RSFLabelPropagation
@@ -36,7 +36,7 @@ _SYMMETRY_RTOL = 1e-6
 _BYTES_PER_PAIR = 80
 # The default gamma gives a typical row weights that sum to this many times its largest. That is
 # enough to link a class, and too few for the many far rows to drown the near ones.
-_EFFECTIVE_NEIGHBOURS = 4.0
+_EFFECTIVE_NEIGHBOURS = 3.0
 # It looks at this many rows, evenly spaced.
 _ROWS_FOR_GAMMA = 200
 # Its product with a typical row's least squared distance stays within these limits.
@@ -60,7 +60,7 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
             `kneighbors_graph`. It need not be symmetric, and `fit` ignores its diagonal. A function
             takes the N fitted rows and M rows, and returns the weights `[N, M]` between them.
         gamma: How fast the weights fall under `"rbf"`. By default it fits the distances, so that a
-            typical row's weights sum to four times its largest, whatever the features' unit.
+            typical row's weights sum to three times its largest, whatever the features' unit.
         n_neighbors: How many neighbours a row has under `"knn"`. The default is 7.
         alpha: The share of a row's scores that comes from its neighbours. The default is 0.9.
             `"auto"` lets `tg_rsf.classify` choose it, and `sigma` and `balance` too, whatever they

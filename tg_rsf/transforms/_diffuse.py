@@ -67,7 +67,8 @@ class Diffuse(Transform):
             if isinstance(amounts, list):
                 names = numbered_names(view, self.attr, self.out, amounts)
             x = view.features(self.attr).x
-            graph, weight = view.edge_index, view.edge_weight
+            graph = view.edge_index
+            weight = view.edge_weight
             if x.dim() > 2:
                 # An attribute has the nodes first. The function doubts that unless told the size.
                 graph, weight = snapshot(graph, weight, len(x), view.directed), None

@@ -6,9 +6,8 @@ from .._jobs.labels import LabelOptions, label_scores
 from .._runtime.docstrings import shares_arguments
 from .._torch.options import without_iterations
 from ..nn import RSFLabelPropagation as LabelLayer
-from ._hetero_view import open_view
 from ._propagate import RSFPropagate
-from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name
+from ._transform import DEFAULT_WEIGHT, EdgeTypes, Transform, check_name, open_view
 
 
 @shares_arguments(LabelLayer, RSFPropagate)

@@ -42,7 +42,7 @@ class RSFPositionalEncoding(Transform):
     memory in proportion to the graph. As there, walks follow directed edges from source to target.
 
     Components of up to 512 nodes are solved exactly, so equal molecules get equal encodings, alone
-    or in a batch. Larger ones are estimated without bias, as by `tg_rsf.diagonal`.
+    or in a batch. Larger ones are found without bias, as by `tg_rsf.diagonal`.
 
     Args:
         alpha: The teleport probabilities. A smaller one looks further, about 1 / α steps. The
@@ -54,8 +54,8 @@ class RSFPositionalEncoding(Transform):
             ignores it. An `adj_t` holds its own weights.
         edge_type: For `HeteroData`, the edges to use, which must stay within one type of node.
             It may be left out if only one type does.
-        num_forests: Forests for each α, at least 2. By default, enough for an RMS relative error
-            below 5%.
+        num_forests: Forests for each α, at least 2. By default, the values are exact where that is
+            cheap, and elsewhere 99% of them are within 10%.
 
     Examples:
         >>> import torch

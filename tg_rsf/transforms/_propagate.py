@@ -100,7 +100,8 @@ class RSFPropagate(Transform):
                 names = numbered_names(view, self.attr, self.out, smoothings)
             options = self._options_on(view)
             features = view.features(self.attr)
-            graph, weight = view.edge_index, view.edge_weight
+            graph = view.edge_index
+            weight = view.edge_weight
             if len(smoothings) > 1 and not isinstance(graph, Graph):
                 graph, weight, _ = as_edges(graph, weight, len(features.x))
                 options = options.with_state(options.seed, GraphSlot(has_token=False))

@@ -126,6 +126,31 @@ def test_error_bars_are_true_and_far_below_those_of_the_roots(q):
         assert 4 * claimed < limit
 
 
+@pytest.mark.parametrize("directed", [False, True])
+def test_a_small_graph_is_exact_by_default(directed):
+    edges = random_graph(SIZE, 70, directed=directed)
+    truth = dense_operator(dense_weights(*edges, SIZE, directed), 0.5).diagonal()
+    for function, target in (tg_rsf.diagonal, truth), (tg_rsf.trace, truth.sum()):
+        found = function(*edges, q=0.5, num_nodes=SIZE, directed=directed)
+        torch.testing.assert_close(found.value, target, rtol=1e-12, atol=0)
+        assert found.num_forests == 0
+
+
+def test_under_a_large_q_only_exact_values_have_no_standard_error(real_graph):
+    edge_index = real_graph("cora").edge_index
+    exact = tg_rsf.diagonal(edge_index, q=100.0)
+    nodes = torch.arange(0, 2708, 170)
+    units = torch.nn.functional.one_hot(nodes, 2708).T.double()
+    solved = (tg_rsf.exact(units, edge_index, q=100.0, tol=1e-12) * units).sum(0)
+    torch.testing.assert_close(exact.value[nodes], solved, rtol=1e-11, atol=0)
+
+    found = tg_rsf.diagonal(edge_index, q=100.0, num_forests=48, seed=0)
+    error = (found.value - exact.value).abs()
+    assert found.num_forests == 48
+    assert error[found.stderr == 0].max() < 1e-14
+    assert (error > 4 * found.stderr + 1e-14).double().mean() < 0.02
+
+
 def test_a_seed_fixes_the_result_whatever_the_threads(threads):
     graph, results = tg_rsf.Graph(grid_edges(100), directed=False), []
     for count in (1, 3):
@@ -142,7 +167,7 @@ def test_without_edges_k_is_the_identity(size, directed):
     found, total = tg_rsf.diagonal(graph, q=0.3), tg_rsf.trace(graph, q=0.3)
     assert found.value.tolist() == pytest.approx([1] * size)
     assert (total.value.shape, float(total.stderr)) == ((), 0)
-    assert repr(total) == f"Estimate(value={size}, stderr=0, num_forests=16)"
+    assert repr(total) == f"Estimate(value={size}, stderr=0, num_forests=0)"
 
 
 @pytest.mark.parametrize("function", [tg_rsf.trace, tg_rsf.diagonal])

@@ -12,6 +12,7 @@ from reference import dense_operator, dense_weights, grid_edges, path_edges, ran
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.utils import from_networkx
 
+from tg_rsf._solve.inverse_entries import Eliminations
 from tg_rsf.transforms import RSFPositionalEncoding
 
 
@@ -76,13 +77,19 @@ def test_equal_molecules_get_equal_encodings_alone_or_in_any_batch():
     ],
     ids=["ring with a tail", "grid", "hubs", "directed"],
 )
-def test_large_graphs_are_unbiased_and_within_five_percent(edge_index, directed, loops):
+@pytest.mark.parametrize("may_solve", [False, True])
+def test_large_graphs_are_unbiased_and_within_five_percent(
+    edge_index, directed, loops, may_solve, monkeypatch
+):
+    if not may_solve:
+        monkeypatch.setattr(Eliminations, "cheaper_than", lambda *_: None)
     alphas, matrix = [0.5, 0.02], dense_weights(edge_index, None, 630, directed)
     transform = RSFPositionalEncoding(alpha=alphas, add_self_loops=loops, directed=directed)
     found = transform(Data(edge_index=edge_index, num_nodes=630)).return_pe
     error = found / dense_encoding(matrix, alphas, loops) - 1
     assert error.square().mean(0).sqrt().max() < 0.05
     assert error.mean(0).abs().max() < 0.01
+    assert (error.abs().max() < 1e-6) == may_solve
 
 
 @pytest.mark.slow

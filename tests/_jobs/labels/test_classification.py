@@ -60,9 +60,9 @@ def test_rows_are_distributions_that_agree_with_predict(
     proba, classes = (
         f(y, edge_index, None, weight**3) for f in (layer.predict_proba, layer.predict)
     )
-    assert proba.dtype == dtype
+    assert proba.dtype == torch.float32
     assert (proba >= 0).all()
-    torch.testing.assert_close(proba.sum(1), torch.ones(size, dtype=dtype))
+    torch.testing.assert_close(proba.sum(1), torch.ones(size))
     reached = classes >= 0
     assert torch.equal(proba[reached, classes[reached]], proba[reached].amax(1))
 

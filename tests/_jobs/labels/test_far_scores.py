@@ -1,9 +1,8 @@
 """Scores that are tiny, by distance or by weights, against iterations that never subtract."""
 
-import warnings
-
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from reference import path_edges, random_graph, steep_directed_graph
 from sklearn.datasets import load_digits
@@ -16,7 +15,8 @@ from tg_rsf.sklearn import RSFLabelSpreading
 
 def ends_labelled(size):
     y = torch.full((size,), -1)
-    y[0], y[-1] = 0, 1
+    y[0] = 0
+    y[-1] = 1
     return y, tg_rsf.Graph(path_edges(size), directed=False)
 
 
@@ -75,21 +75,82 @@ def test_the_default_estimates_where_the_solver_cannot_prove_its_scores():
     assert (RSFLabelPropagation(**options).predict(y, clamped)[y >= 0] >= 0).all()
 
 
-def test_scores_that_do_not_settle_are_counted(monkeypatch):
-    monkeypatch.setattr("tg_rsf._runtime.tuning.SETTLING_PRODUCTS", (400, 400))
-    y, graph = ends_labelled(1000)
-    with pytest.warns(RuntimeWarning, match=r"scores of \d+ nodes .* in doubt"):
-        RSFLabelPropagation(tol=1e-6).predict(y.double(), graph)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-6}, {"balance": True}], ids=str)
+def test_a_row_that_underflows_marks_its_class(options, dtype):
+    y, graph = ends_labelled(4000)
+    scores = tg_rsf.label_propagation(y.to(dtype), graph, seed=0, **options)
+    assert scores.dtype == torch.promote_types(dtype, torch.float32)
+    assert scores.argmax(dim=1).tolist() == [0] * 2000 + [1] * 2000
+    tiny = torch.finfo(scores.dtype).tiny
+    assert scores[[1900, 2100]].tolist() == [[tiny, 0], [0, tiny]]
+    # Along a path, each edge multiplies a score by a root of alpha r² - 2 r + alpha.
+    ratio = (1 - (1 - 0.9**2) ** 0.5) / 0.9
+    assert float(scores[150, 0] / scores[1, 0]) == pytest.approx(ratio**149, rel=0.2, abs=0)
 
 
-def test_scores_that_underflow_warn_under_a_tol_too():
-    (y, graph), layer = ends_labelled(1000), RSFLabelPropagation(tol=1e-6)
-    with pytest.warns(RuntimeWarning, match="further from all labels.*float64"):
-        layer(y, graph)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert layer(y.double(), graph).any(dim=1).all()
-        assert layer.predict(y, graph).tolist() == [0] * 500 + [1] * 500
+def test_a_row_that_underflows_has_no_gradient():
+    _, graph = ends_labelled(1000)
+    y = torch.zeros(1000, 2).index_put((torch.tensor([0, 999]), torch.arange(2)), torch.ones(2))
+    scores = tg_rsf.label_propagation(y.requires_grad_(), graph, seed=0)
+    assert not torch.autograd.grad(scores[400, 0].log(), y, retain_graph=True)[0].any()
+    assert torch.autograd.grad(scores[2, 0].log(), y)[0][0, 0] == pytest.approx(1, abs=0.05)
+
+
+def columns_of_labels(edge_index, size, ids, alpha, directed):
+    """Each label's column of the scores, by a series of positive terms."""
+    links = scipy.sparse.csr_array((np.ones(edge_index.size(1)), edge_index.numpy()), (size, size))
+    links = links.T if directed else links + links.T
+    root = scipy.sparse.diags_array(links.sum(axis=1) ** -0.5)
+    step = alpha * root @ links @ root
+    units = np.zeros((size, len(ids)))
+    units[ids, np.arange(len(ids))] = 1 - alpha
+    columns = units
+    for _ in range(400):
+        columns = units + step @ columns
+    return columns
+
+
+def assert_right_classes(scores, truth):
+    assert (scores.amax(dim=1) > 0).all()
+    chosen = truth[np.arange(len(truth)), scores.argmax(dim=1)]
+    assert (chosen > 0.9 * truth.max(axis=1)).all()
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("alpha", [0.5, 0.9])
+@pytest.mark.parametrize("leave_one_out", [False, True])
+def test_every_node_of_a_strip_gets_its_class(leave_one_out, alpha, directed):
+    size = 1200
+    nodes = torch.arange(size)
+    edge_index = torch.cat([torch.stack([nodes, nodes.roll(k)]) for k in (1, 2, 5)], dim=1)
+    ids = np.array([3, 140, 400, 470, 800, 1010])
+    y = torch.full((size,), -1).index_put((torch.tensor(ids),), torch.arange(6) % 3)
+    columns = columns_of_labels(edge_index, size, ids, alpha, directed)
+    if leave_one_out:
+        columns[ids, np.arange(6)] = 0
+    options = {"alpha": alpha, "leave_one_out": leave_one_out, "directed": directed, "seed": 0}
+    scores = tg_rsf.label_propagation(y, edge_index, **options)
+    assert_right_classes(scores, columns @ np.eye(3)[y[ids]])
+
+
+def test_many_labels_far_apart_get_each_others_classes():
+    # Each gap is longer than the last, so each label has one nearest, the one before it.
+    ids = torch.arange(30, 230).cumsum(0)
+    y = torch.full((int(ids[-1]) + 40,), -1).index_put((ids,), torch.randint(3, (200,)))
+    graph = tg_rsf.Graph(path_edges(len(y)), directed=False)
+    scores = tg_rsf.label_propagation(y, graph, alpha=0.5, leave_one_out=True, seed=0)
+    assert (scores.amax(dim=1) > 0).all()
+    assert torch.equal(scores[ids[1:]].argmax(dim=1), y[ids[:-1]])
+
+
+def test_no_row_of_a_mesh_is_zero(real_graph):
+    data = real_graph("bunny_mesh")
+    y = torch.full((data.num_nodes,), -1)
+    y[torch.randperm(data.num_nodes)[:20]] = torch.arange(20) % 4
+    graph = tg_rsf.Graph(data.edge_index, num_nodes=data.num_nodes, directed=False)
+    scores = tg_rsf.label_propagation(y, graph)
+    assert (scores.amax(dim=1) > 0)[data.edge_index].all()
 
 
 @pytest.mark.parametrize("options", [{}, {"balance": True}, {"leave_one_out": True}], ids=str)

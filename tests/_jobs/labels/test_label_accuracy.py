@@ -74,13 +74,13 @@ def test_more_work_or_less_confidence_flags_fewer():
     assert count(steps=0) > count(0.8, steps=0) > count()
 
 
-@pytest.mark.filterwarnings("ignore:.*further from all labels")
 def test_ties_and_vanished_scores_are_uncertain_and_unreached_nodes_are_not():
     y = torch.full((301,), -1)
     y[20], y[22] = 0, 1
     layer = RSFLabelPropagation(alpha=0.1, directed=False, num_forests=32, seed=0)
     flagged = layer.uncertain(y, path_edges(300))
     assert flagged[[20, 21, 22, 23, 299, 300]].tolist() == [False, True, False, False, True, False]
+    layer.num_classes = 1
     assert not layer.uncertain(y.clamp(max=0), path_edges(300)).any()
     assert layer.uncertain(y[:0], path_edges(1)).shape == (0,)
 

@@ -185,7 +185,7 @@ def test_no_labels_at_all():
 
 def test_labels_flow_only_downstream():
     y = torch.tensor([-1, -1, 1, -1, -1])
-    found = RSFLabelPropagation(directed=True).predict(y, path_edges(5))
+    found = RSFLabelPropagation(num_classes=2, directed=True).predict(y, path_edges(5))
     assert found.tolist() == [-1, -1, 1, 1, 1]
 
 
@@ -195,14 +195,13 @@ def test_far_from_all_labels_the_nearest_wins():
     assert found.tolist() == [2] * 500 + [1] * 500
 
 
-def test_on_a_mesh_predict_reaches_the_far_nodes_and_forward_warns():
+def test_on_a_mesh_the_far_nodes_get_pygs_classes():
     graph, y = tg_rsf.Graph(grid_edges(60), directed=False), torch.full((3600,), -1)
     y[[5, 700, 733, 1290, 2001]] = torch.tensor([0, 1, 2, 0, 1])
     layer = RSFLabelPropagation(seed=0)
     pygs = LabelPropagation(400, 0.9)(one_hot(y + 1)[:, 1:].double(), to_undirected(grid_edges(60)))
     assert (layer.predict(y, graph) == pygs.argmax(1)).double().mean() > 0.995
-    with pytest.warns(RuntimeWarning, match=r"further from all labels.*Raise 'steps'"):
-        layer(y, graph)
+    assert torch.equal(layer(y, graph).argmax(1), layer.predict(y, graph))
 
 
 class Wrapper(torch.nn.Module):

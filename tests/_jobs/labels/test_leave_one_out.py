@@ -1,5 +1,6 @@
 """`leave_one_out=True`, against a dense K with its diagonal removed."""
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -16,7 +17,8 @@ from reference import (
 from torch_geometric.data import Data
 
 import tg_rsf
-from tg_rsf._jobs.labels import leave_one_out
+from tg_rsf._jobs.labels import label_smoothing, leave_one_out, left_out_scores
+from tg_rsf._torch.options import check_options
 from tg_rsf.nn import RSFLabelPropagation
 
 N = 30
@@ -25,10 +27,10 @@ SEEDS = torch.eye(3).double()[Y] * MASK[:, None]
 
 
 @pytest.fixture
-def _two_folds(monkeypatch):
+def _two_colours(monkeypatch):
     """So few labels would each get a column, and no fold would hold two."""
-    monkeypatch.setattr("tg_rsf._jobs.labels.leave_one_out._MOST_FOLDS", 2)
-    monkeypatch.setitem(leave_one_out._FEW_LABELS, "within tol", 0)
+    monkeypatch.setattr("tg_rsf._jobs.labels.leave_one_out._MOST_COLOURS", 2)
+    monkeypatch.setitem(leave_one_out._FEW_LABELS, "affordable", 0)
 
 
 def without_diagonal(edge_index, weight, size, directed=False, alpha=0.9, sigma=0.5):
@@ -37,14 +39,16 @@ def without_diagonal(edge_index, weight, size, directed=False, alpha=0.9, sigma=
     return operator * (1 - torch.eye(size))
 
 
-@pytest.mark.usefixtures("_two_folds")
+@pytest.mark.usefixtures("_two_colours")
 @pytest.mark.parametrize(("directed", "sigma"), [(False, 0.5), (False, 1), (True, 0.2)])
 def test_it_is_unbiased(directed, sigma):
     edges = random_graph(N - 1, 70, directed=directed)
     graph, options = tg_rsf.Graph(*edges, N, directed), {"steps": 2, "num_forests": 8}
     layer = RSFLabelPropagation(alpha=0.8, sigma=sigma, leave_one_out=True, **options)
     truth = without_diagonal(*edges, N, directed, 0.8, sigma) @ SEEDS
-    assert_unbiased((layer(SEEDS, graph, MASK) for _ in range(150)), truth)
+    samples = [layer(SEEDS, graph, MASK) for _ in range(150)]
+    assert not torch.equal(samples[0][MASK], samples[1][MASK])
+    assert_unbiased(samples, truth)
 
 
 @pytest.mark.parametrize("directed", [False, True])
@@ -53,6 +57,48 @@ def test_a_tol_gives_the_exact_scores(directed):
     layer = RSFLabelPropagation(leave_one_out=True, tol=1e-10, directed=directed)
     truth = without_diagonal(*edges, 50, directed) @ y
     torch.testing.assert_close(layer(y, edges[0], None, edges[1]), truth)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_many_small_graphs_are_exact(directed):
+    sizes = [3, 40, 7, 90, 60, 12]
+    starts = np.cumsum([0, *sizes])
+    parts = [random_graph(size, 3 * size, size, directed) for size in sizes]
+    edge_index = torch.cat([edges + int(k) for (edges, _), k in zip(parts, starts, strict=False)], 1)
+    edges = torch.randperm(212)[edge_index], torch.cat([weight for _, weight in parts])
+    y = gaussian(212, 3).abs()
+    layer = RSFLabelPropagation(leave_one_out=True, directed=directed)
+    truth = without_diagonal(*edges, 212, directed) @ y
+    torch.testing.assert_close(layer(y, edges[0], None, edges[1]), truth)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize("tol", [None, 1e-3])
+def test_no_node_sees_its_own_signed_value(tol, rough, monkeypatch):
+    monkeypatch.setitem(leave_one_out._MOST_SOLVED_ENTRIES, "affordable", 0)
+    edges = random_graph(300, 900)
+    y = gaussian(300, 2)
+    method = tg_rsf.Graph(*edges), label_smoothing(0.9), check_options(tol=tol, seed=0)
+    labelled = torch.ones(300, dtype=torch.bool)
+    found = left_out_scores(y, labelled, *method, rough=rough)
+    assert relative_error(found, without_diagonal(*edges, 300) @ y) < 0.2
+    y[7] = torch.tensor([-1e4, 0])
+    assert torch.equal(left_out_scores(y, labelled, *method, rough=rough)[7], found[7])
+
+
+def test_the_columns_do_not_grow_with_a_directed_graph(monkeypatch):
+    propagate = leave_one_out._Labels.propagate
+    widths = []
+
+    def counted(labels, columns):
+        widths.append(columns.size(1))
+        return propagate(labels, columns)
+
+    monkeypatch.setattr(leave_one_out._Labels, "propagate", counted)
+    for size in 2000, 8000:
+        edge_index = random_graph(size, 5 * size, directed=True)[0]
+        RSFLabelPropagation(leave_one_out=True, directed=True)(torch.arange(size) % 3, edge_index)
+    assert widths == [30, 30]
 
 
 @settings(max_examples=25)
@@ -107,6 +153,7 @@ def test_a_label_alone_in_its_component_has_no_class():
 
 
 @pytest.mark.parametrize("by_columns", [False, True])
+@pytest.mark.usefixtures("never_dense")
 def test_the_gradients_are_unbiased_and_skip_the_own_label(monkeypatch, by_columns):
     monkeypatch.setattr(
         "tg_rsf._jobs.labels.leave_one_out._MOST_ENTRIES_FOR_GRADIENTS", 1000 * by_columns
@@ -135,6 +182,7 @@ def test_threads_and_the_compiler_change_nothing(threads):
     torch.testing.assert_close(torch.compile(layer, backend="eager")(y, edge_index), expected)
 
 
+@pytest.mark.usefixtures("never_dense")
 def test_errors(monkeypatch):
     with pytest.raises(ValueError, match="Both 'leave_one_out' and 'keep_labels'"):
         RSFLabelPropagation(leave_one_out=True, keep_labels=True)

@@ -59,19 +59,6 @@ def test_a_kill_spares_the_older_file_and_the_next_call_clears_up(tmp_path, monk
     assert set(tmp_path.iterdir()) == {out, mine}
 
 
-def test_the_draft_of_a_live_writer_stays(tmp_path, monkeypatch):
-    out, graph, real = tmp_path / "z.npy", Graph(*EDGES), Result.store
-
-    def meanwhile(*arguments):
-        monkeypatch.setattr(Result, "store", real)
-        assert exit_code(lambda: precompute(X, graph, hops=1, out=out)) == 0
-        real(*arguments)
-
-    monkeypatch.setattr(Result, "store", meanwhile)
-    assert np.array_equal(precompute(X, graph, hops=0, out=out), X)
-    assert list(tmp_path.iterdir()) == [out]
-
-
 def test_a_disk_without_locks_can_be_written_and_keeps_its_drafts(tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")

@@ -6,6 +6,7 @@ import stat
 import sys
 import threading
 from collections import namedtuple
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -213,6 +214,19 @@ def test_a_file_that_the_user_has_mapped_is_refused_before_the_work(tmp_path, mo
     with pytest.raises(PermissionError, match="open or mapped"):
         precompute(X, GRAPH, hops=2, out=tmp_path / "z.npy")
     assert np.array_equal(mapped, X)
+
+
+def test_the_draft_of_a_live_writer_stays(tmp_path, monkeypatch):
+    out, real = tmp_path / "z.npy", Result.store
+
+    def meanwhile(*arguments):
+        monkeypatch.setattr(Result, "store", real)
+        with ThreadPoolExecutor(1) as other:
+            assert np.allclose(other.submit(precompute, X, GRAPH, hops=2, out=out).result(), TRUTH)
+        real(*arguments)
+
+    monkeypatch.setattr(Result, "store", meanwhile)
+    assert np.array_equal(precompute(X, GRAPH, hops=0, out=out), X)
 
 
 def test_a_result_that_cannot_take_its_name_is_kept(tmp_path, monkeypatch):

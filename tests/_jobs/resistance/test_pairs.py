@@ -1,7 +1,6 @@
 """Resistances between nodes that need not be neighbours."""
 
 import math
-import warnings
 
 import networkx as nx
 import pytest
@@ -84,13 +83,8 @@ def test_bad_pairs_are_named(pairs):
         tg_rsf.resistance(path_edges(3), pairs=pairs, directed=False)
 
 
-def test_a_zero_column_that_halves_its_reverse_warns_and_the_advice_works():
-    with pytest.warns(UserWarning, match=r"zero in column 2 \(1 -> 0\).*'pairs'"):
-        halved = tg_rsf.resistance([[0, 1, 1], [1, 2, 0]], [1.0, 1.0, 0.0], directed=False)
-    assert halved.value.tolist() == [2, 1, 2]
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        meant = tg_rsf.resistance([[0, 1], [1, 2]], pairs=[[0, 1, 1], [1, 2, 0]], directed=False)
-        apart = tg_rsf.resistance([[0, 1], [1, 2]], [1.0, 0.0], directed=False)
-    assert meant.value.tolist() == [1, 1, 1]
+def test_a_zero_column_is_a_pair_and_leaves_its_reverse_alone():
+    beside = tg_rsf.resistance([[0, 1, 1], [1, 2, 0]], [1.0, 1.0, 0.0], directed=False)
+    apart = tg_rsf.resistance([[0, 1], [1, 2]], [1.0, 0.0], directed=False)
+    assert beside.value.tolist() == [1, 1, 1]
     assert apart.value.tolist() == [1, math.inf]

@@ -6,17 +6,10 @@ import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import dense_weights, grid_edges, path_edges, random_graph
+from reference import dense_resistance, dense_weights, grid_edges, path_edges, random_graph
 from torch_geometric.data import Data
 
 import tg_rsf
-
-
-def dense_resistance(edge_index, weight, size, q=0.0):
-    links = dense_weights(edge_index, weight, size).fill_diagonal_(0)
-    matrix = torch.diag(links.sum(1) + q) - links
-    inverse, (u, v) = torch.linalg.pinv(matrix, hermitian=True, rtol=1e-13), edge_index
-    return inverse[u, u] + inverse[v, v] - 2 * inverse[u, v]
 
 
 def assert_within_noise(found, truth, rare=1e-7):
@@ -77,6 +70,17 @@ def test_a_negligible_edge_gets_the_resistance_of_the_way_round():
     assert_within_noise(grounded, dense_resistance(edge_index, weight, 65, 0.1))
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+def test_it_is_the_resistance_distance_of_networkx_with_weights_as_conductances(weighted):
+    graph = nx.karate_club_graph()
+    edge_index = torch.tensor(list(graph.edges)).T
+    weight = torch.tensor([w for *_, w in graph.edges(data="weight")]) if weighted else None
+    options = {"weight": "weight", "invert_weight": False} if weighted else {}
+    table = nx.resistance_distance(graph, **options)
+    found = tg_rsf.resistance(edge_index, weight, directed=False)
+    assert found.value.tolist() == pytest.approx([table[u][v] for u, v in graph.edges], 1e-9)
+
+
 def test_long_thin_graphs_are_exact():
     size = 50_000
     ring = torch.stack([torch.arange(size), torch.arange(size).roll(1)])
@@ -100,7 +104,7 @@ def test_error_bars_are_true_and_far_below_those_of_counting():
 
 def test_no_node_of_a_clique_is_always_the_root():
     edge_index = torch.triu_indices(200, 200, 1)
-    ratio = tg_rsf.resistance(edge_index, directed=False).value * 100
+    ratio = tg_rsf.resistance(edge_index, directed=False, num_forests=96).value * 100
     medians = [ratio[(edge_index == node).any(0)].median() for node in range(200)]
     assert min(medians) > 0.92
 

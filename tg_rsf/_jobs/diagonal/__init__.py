@@ -1,7 +1,7 @@
 """Estimate the diagonal and the trace of the smoothing matrix."""
 
-from .encoding import MOST_EXACT_NODES, return_probabilities
-from .functions import StrengthTooSmallError, diagonal, estimate_trace, trace
+from .encoding import return_probabilities
+from .functions import MOST_EXACT_NODES, StrengthTooSmallError, diagonal, estimate_trace, trace
 
 __all__ = [
     "MOST_EXACT_NODES",

@@ -15,10 +15,8 @@ from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.moments import Found
 from ..._solve.inverse_entries import EntryRoute, find_entries
-from .functions import Diagonal, advising
-from .leaves import Leaves, leaves_of
+from .functions import MOST_EXACT_NODES, Diagonal, advising
 
-MOST_EXACT_NODES = 512
 # Small components are eliminated about this many nodes at a time, so that their fill stays cached.
 _NODES_PER_GROUP = 2048
 # A large alpha needs few forests, and an encoding has no error bars that would need more.
@@ -36,8 +34,8 @@ def _in_groups(component: Array, nodes: Array) -> list[Array]:
 class LargeComponents(Diagonal):
     """The diagonal, with errors only at the user's `large` nodes, as the others are replaced."""
 
-    def __init__(self, whole: System, leaves: Leaves | None, large: Array) -> None:
-        super().__init__(whole, leaves)
+    def __init__(self, whole: System, earlier: Diagonal | None, large: Array) -> None:
+        super().__init__(whole, earlier)
         self._large = large
 
     def measure(self, route: EntryRoute, seed: int, count: int, executor: Executor) -> Found:
@@ -62,10 +60,10 @@ def return_probabilities(
         groups = _in_groups(topology.component, np.flatnonzero(~large))
     if large.any():
         large = topology.to_user_order(large)
-        leaves = leaves_of(topology)
+        entries = None
         for column, alpha in enumerate(alphas.tolist()):
             system = build_system(topology, Teleport(alpha, 0.5, add_self_loops))
-            entries = LargeComponents(system, leaves, large)
+            entries = LargeComponents(system, entries, large)
             with advising():
                 found = find_entries(entries, seed, count, _LEAST_FORESTS, executor)
             out[:, column] = found.value[topology.order]

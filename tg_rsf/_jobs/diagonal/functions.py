@@ -26,6 +26,7 @@ from ..._runtime.executor import Executor, run_job
 from ..._sampling.moments import Found, Moments, samples
 from ..._sampling.wilson import WalksTooLongError
 from ..._solve.inverse_entries import (
+    Eliminations,
     EntryRoute,
     choose_entry_route,
     find_entries,
@@ -41,6 +42,8 @@ from .mixture import Mixture
 # The default takes at least this many forests for the diagonal. The trace averages over the nodes,
 # and so needs fewer.
 _LEAST_FORESTS, _FORESTS_FOR_TRACE = 48, 16
+# Components of up to this many nodes count as small, and are eliminated exactly.
+MOST_EXACT_NODES = 512
 
 
 @shares_arguments(smooth)
@@ -61,13 +64,13 @@ def trace(
     """Estimate the trace of K without bias: the smoother's effective degrees of freedom.
 
     K is the matrix that `smooth` applies: (Q + L)⁻¹Q, or with `alpha`, α(I − (1 − α)S)⁻¹ for the
-    normalised adjacency S. Each forest gives one estimate from how often its walks visit each node,
-    and an independent one from the trees around each node; they are mixed. Where the walks would
-    be slow, it solves instead, as `diagonal` does.
+    normalised adjacency S. It is the sum of `diagonal`, and needs fewer forests. On a small graph,
+    or where the walks would be slow, it solves instead, and the result's `num_forests` is 0.
 
     Args:
         num_nodes: The number of nodes. By default the graph, or a `q` for each node, sets it.
-        num_forests: At least 2; the default is 16. The error falls as one over its square root.
+        num_forests: Sample this many forests, at least 2, even on a small graph. The default is 16.
+            The error falls as one over its square root.
 
     Returns:
         An `Estimate` of one number, with no gradient. It is in float64 if the device has that.
@@ -75,14 +78,13 @@ def trace(
     Examples:
         >>> import torch, tg_rsf
         >>> path = torch.tensor([[0, 1], [1, 2]])
-        >>> found = tg_rsf.trace(path, q=1.0, num_forests=1000, directed=False, seed=0)
+        >>> found = tg_rsf.trace(path, q=1.0, directed=False)
         >>> round(float(found.value), 2)
         1.75
     """
-    count = _FORESTS_FOR_TRACE if num_forests is None else num_forests
     smoothing = choose_smoothing(q, alpha, add_self_loops)
     graph = snapshot(edge_index, edge_weight, size_by_q(smoothing.value, num_nodes), directed)
-    return _of_operator(estimate_trace, graph, smoothing, count, seed, progress)
+    return _of_operator(_find_trace, graph, smoothing, num_forests, seed, progress)
 
 
 @shares_arguments(smooth)
@@ -131,7 +133,7 @@ def diagonal(
     """
     smoothing = choose_smoothing(q, alpha, add_self_loops)
     graph = snapshot(edge_index, edge_weight, size_by_q(smoothing.value, num_nodes), directed)
-    return _of_operator(_estimate_diagonal, graph, smoothing, num_forests, seed, progress)
+    return _of_operator(_find_diagonal, graph, smoothing, num_forests, seed, progress)
 
 
 def _of_operator(
@@ -170,33 +172,45 @@ def advising() -> Iterator[None]:
         ) from None
 
 
-def _estimate_diagonal(system: System, seed: int, count: int | None, executor: Executor) -> Found:
-    entries = Diagonal(system, leaves_of(system.topology))
+def _find_diagonal(system: System, seed: int, count: int | None, executor: Executor) -> Found:
     with advising():
-        return find_entries(entries, seed, count, _LEAST_FORESTS, executor)
+        return find_entries(Diagonal(system), seed, count, _LEAST_FORESTS, executor)
 
 
-def estimate_trace(system: System, seed: int, count: int, executor: Executor) -> Found:
-    """Return the trace of K."""
+def _find_trace(system: System, seed: int, count: int | None, executor: Executor) -> Found:
+    topology = system.topology
+    eliminations = Eliminations(topology)
+    # On a large component, looking for an elimination takes as long as these few forests.
+    if count is None and np.bincount(topology.component).max(initial=0) <= MOST_EXACT_NODES:
+        eliminations.cheaper_than(_FORESTS_FOR_TRACE)
+    return estimate_trace(system, eliminations, seed, count or _FORESTS_FOR_TRACE, executor)
+
+
+def estimate_trace(
+    system: System, eliminations: Eliminations, seed: int, count: int, executor: Executor
+) -> Found:
+    """Return the trace of K: exactly if an elimination is known, or else from `count` forests."""
     with advising():
-        route = choose_entry_route(system, count, executor)
+        route = eliminations.known or choose_entry_route(system, eliminations, count, executor)
         (value,), (stderr,), num_forests = _measure(system, route, seed, count, executor, True)
     # The system has a 1 for each node without a degree, where K has the teleport probability.
     return Found(value - system.detached.size * (1.0 - system.teleport), stderr, num_forests)
 
 
 class Diagonal:
-    """The entries K_ii of a system. Systems on one graph may share their `leaves`."""
+    """The entries K_ii of a system. It reuses what an `earlier` one found out about the graph."""
 
-    pairs: tuple[Array, Array] | None = None
-
-    def __init__(self, whole: System, leaves: Leaves | None) -> None:
+    def __init__(self, whole: System, earlier: "Diagonal | None" = None) -> None:
         self._whole = whole
-        self._leaves = leaves
+        self._leaves: Leaves | None = earlier._leaves if earlier else leaves_of(whole.topology)
+        leaves = self._leaves
         self.system = build_system(leaves.core, leaves.core_q(whole.q)) if leaves else whole
+        self.eliminations: Eliminations = (
+            earlier.eliminations if earlier else Eliminations(self.system.topology)
+        )
 
     def choose_route(self, count: int, executor: Executor) -> EntryRoute:
-        return choose_entry_route(self.system, count, executor)
+        return choose_entry_route(self.system, self.eliminations, count, executor)
 
     def measure(self, route: EntryRoute, seed: int, count: int, executor: Executor) -> Found:
         """Return K_ii in the user's order."""
@@ -220,7 +234,7 @@ def _measure(
         value = value.sum(keepdims=True) if summed else value[pattern.step]
         return Found(value, np.zeros_like(value), 0)
     if route.method == "forests":
-        mixture = Mixture(system, summed)
+        mixture = Mixture(system)
         found = samples(mixture.sample, system.q.size, seed, count, executor)
         least = mixture.least_stderr(count)
     else:

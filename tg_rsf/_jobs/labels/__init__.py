@@ -11,7 +11,7 @@ from .scores import (
     left_out_scores,
     spreads,
 )
-from .search import Candidate, Search, classify, search
+from .search import Candidate, Search, search
 from .seeds import (
     as_labels,
     check_num_classes,
@@ -26,6 +26,7 @@ from .seeds import (
     label_matrix,
     node_classes,
     seed_scores,
+    used_labels,
 )
 from .selection import Scoring, check_scoring, score_of, select_alpha, validation_labels
 
@@ -46,7 +47,6 @@ __all__ = [
     "check_scoring",
     "check_several_classes",
     "check_sigma",
-    "classify",
     "count_all_classes",
     "count_categories",
     "count_masked_classes",
@@ -65,5 +65,6 @@ __all__ = [
     "spread_fixed_errors",
     "spreads",
     "uncertain_nodes",
+    "used_labels",
     "validation_labels",
 ]

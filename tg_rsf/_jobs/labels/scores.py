@@ -129,7 +129,7 @@ def counted_classes(masses: Tensor, variant: Variant) -> Tensor:
 
 def _excess(masses: Tensor, variant: Variant) -> Tensor:
     """Return rows of the classes' totals over an even share of the labelled nodes."""
-    num_classes = counted_classes(masses, variant).sum(dim=1, keepdim=True).clamp(min=1)
+    num_classes = counted_classes(masses.sum(dim=0, keepdim=True), variant).sum().clamp(min=1)
     num_labels = variant.known.any(dim=1).sum().clamp(min=1)
     return torch.where(masses > 0, masses, 1) * num_classes / num_labels
 
@@ -202,7 +202,11 @@ def _without_own_labels(
     ids = torch.from_numpy(nodes).to(seeds.device)
     labels = seeds[ids]
     excess = _excess(masses_of_others(labels), variant) if variant.balance else None
-    arguments = call.prepared, nodes, as_matrix(labels), call.seed, variant.effort
+    effort = variant.effort
+    if effort == "within tol" and not call.options.solver:
+        # The default may have fallen back on the solver, whose limits must not refuse the call.
+        effort = "affordable"
+    arguments = call.prepared, nodes, as_matrix(labels), call.seed, effort
     found, far = call.run(lambda executor: left_out_rows(*arguments, executor))
     if excess is not None:
         found = found / as_matrix(excess)

@@ -34,9 +34,9 @@ from ..._runtime.arrays import Array, Csr, i64, u32, u64
 from ..._runtime.executor import Executor
 from ..._runtime.hashing import scramble
 from ..._runtime.jit import allocating_kernel, inlined, kernel
-from ..._sampling.wilson import WalksTooLongError, draw_arrows, draw_budget, pop_cycles, walk_of
+from ..._sampling.wilson import WalksTooLongError, draw_budget, sample_forest, walk_of
 from ..._solve.inverse_entries import unseen_error
-from .series import Resistors
+from .edges import Resistors
 
 # An edge is weak if a path between its ends has at most this share of its own resistance. Just
 # under a half is best, and leaves alone every edge of a graph with equal weights.
@@ -77,6 +77,7 @@ class ForestEstimator:
 
     def __init__(self, system: System, q: Array, links: Resistors, heavy: HeavyNodes) -> None:
         self._system = system
+        self._walk = walk_of(system)
         self._q = q
         self._first, self._second, self._weights = links
         floating = system.sum_components(q) == 0
@@ -103,10 +104,7 @@ class ForestEstimator:
 
     def arrows(self, key: np.uint64, executor: Executor) -> Array:
         """Sample the key's forest, and return each node's parent in it."""
-        arrow, pops, label = (np.empty(self._system.q.size, np.uint32) for _ in range(3))
-        walk = walk_of(self._system)
-        draw_arrows(walk, key, arrow, pops)
-        pop_cycles(walk, key, arrow, pops, label.view(np.int32), executor)
+        arrow = sample_forest(self._walk, key, executor).arrow
         move_roots(*self._roots, ~key, arrow)
         return arrow
 
@@ -307,7 +305,7 @@ def _strong_paths(links: Resistors, q: Array, hubs: Array) -> tuple[Array, Array
     ground = q.size
     grounded = np.flatnonzero(q)
     is_edge = links.weights > 0
-    edges = Resistors(*(part[is_edge] for part in links))
+    edges = links.select(is_edge)
     rows = np.concatenate([edges.first, grounded]).astype(np.int32)
     columns = np.concatenate([edges.second, np.full(grounded.size, ground)]).astype(np.int32)
     conductances = np.concatenate([edges.weights, q[grounded]])

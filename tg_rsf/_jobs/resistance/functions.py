@@ -92,7 +92,8 @@ def resistance(
     R(u, v) = (δ_u − δ_v)ᵀ (Q + L)⁻¹ (δ_u − δ_v), with the weights as conductances. At q = 0, an
     edge's weight times R is the chance that a random spanning tree holds it: 1 for a bridge, and
     little where many paths run beside it. Bridges are then exact, and those products add up to the
-    number of nodes less the number of components, whatever the seed.
+    number of nodes less the number of components, whatever the seed. The values are those of
+    NetworkX's `resistance_distance(graph, weight="weight", invert_weight=False)`.
 
     By default the result is exact where that is cheap, as on small graphs, chains of clusters and
     roads. Elsewhere it is an unbiased estimate, from enough forests to bring 99% of the values

@@ -1,7 +1,6 @@
-"""Find resistances: take off what has a closed form, and measure the network that is left.
+"""Find resistances: take off the bridges, and measure the network that is left.
 
-Bridges, and edges in series and in parallel, go first. The rest is solved exactly, read from
-forests, or projected, as `_solve/inverse_entries.py` chooses.
+That is solved exactly, read from forests, or projected, as `_solve/inverse_entries.py` chooses.
 """
 
 from collections.abc import Iterator
@@ -12,15 +11,19 @@ import numpy as np
 from ..._linalg.inverse import exact_resistances
 from ..._linalg.setup import ConvergenceError
 from ..._problem.system import System, build_system
-from ..._problem.topology import Topology
+from ..._problem.topology import Topology, from_edges
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.moments import Found, Moments, samples
 from ..._sampling.wilson import WalksTooLongError
-from ..._solve.inverse_entries import EntryRoute, choose_entry_route, random_potentials
-from .bridges import Bridges
+from ..._solve.inverse_entries import (
+    Eliminations,
+    EntryRoute,
+    choose_entry_route,
+    random_potentials,
+)
+from .edges import Resistors, find_edges, mark_bridges, undirected_edges
 from .forests import ForestEstimator, heavy_nodes
-from .series import Resistors, SeriesReduction, undirected_edges
 
 # A q of this many times a node's degree stops every walk that reaches the node.
 _SHORT_CIRCUIT = 1e17
@@ -28,26 +31,30 @@ _NO_NODES = np.empty(0, np.uint32)
 
 
 class Network:
-    """A reduced graph, and the `links` between its rows to measure: its edges, then any `pairs`."""
+    """The graph of some `edges`, and the `links` between its rows: those edges, then any `pairs`.
+
+    The arguments go by the user's ids. Nodes that no link touches are left out.
+    """
 
     def __init__(
-        self,
-        reduction: SeriesReduction,
-        q: Array,
-        pairs: tuple[Array, Array] = (_NO_NODES, _NO_NODES),
+        self, edges: Resistors, q: Array, pairs: tuple[Array, Array] = (_NO_NODES, _NO_NODES)
     ) -> None:
-        self.core = core = reduction.core
-        self._q = q[reduction.nodes][core.order]
+        touched = np.zeros(q.size, bool)
+        for ends in edges.first, edges.second, *pairs:
+            touched[ends] = True
+        place = np.cumsum(touched, dtype=np.uint32) - 1
+        size = int(touched.sum())
+        core = from_edges(place[edges.first], place[edges.second], edges.weights, size, False)[0]
+        self.core = core
+        self._q = q[touched][core.order]
         self._heavy = heavy_nodes(core)
         self.system = self._grounded(_SHORT_CIRCUIT)
-        first, second = map(reduction.rows_of, pairs)
-        self.pairs = (first, second) if first.size else None
-        self.links = Resistors(
-            np.append(reduction.first, first),
-            np.append(reduction.second, second),
-            np.append(reduction.weights, np.zeros(first.size)),
-        )
-        self.size = self.links.weights.size
+        first = core.rank[place[np.append(edges.first, pairs[0])]]
+        second = core.rank[place[np.append(edges.second, pairs[1])]]
+        self.links = Resistors(first, second, np.pad(edges.weights, (0, pairs[0].size)))
+        self.size = first.size
+        paired = first[edges.weights.size :], second[edges.weights.size :]
+        self.eliminations = Eliminations(core, paired if pairs[0].size else None)
 
     def _grounded(self, gain: float) -> System:
         """Give the heaviest node of each component without q one of `gain` times its degree."""
@@ -62,12 +69,12 @@ class Network:
         component = self.core.component
         # The voltage between two components comes from forests that may be too rare to be seen.
         if (component[self.links.first] == component[self.links.second]).all():
-            route = choose_entry_route(self.system, count, executor, self.pairs)
+            route = choose_entry_route(self.system, self.eliminations, count, executor)
             with suppress(WalksTooLongError):
                 if route.method == "forests":
                     self.forests = ForestEstimator(self.system, self._q, self.links, self._heavy)
                 return route
-        return choose_entry_route(self.system, count, executor, self.pairs, may_sample=False)
+        return choose_entry_route(self.system, self.eliminations, count, executor, may_sample=False)
 
     def measure(self, route: EntryRoute, seed: int, count: int, executor: Executor) -> Found:
         """Return the resistances of the links."""
@@ -91,27 +98,23 @@ class Resistances:
 
     def __init__(self, topology: Topology, q: Array, ends: tuple[Array, Array]) -> None:
         first, second = ends
-        edges = undirected_edges(topology)
-        pinned = q > 0
-        bridges = None if pinned.any() else Bridges(topology)
-        self._bridge = bridges.between(first, second) if bridges else np.zeros(first.size)
-        reduction = SeriesReduction(bridges.remove_from(edges) if bridges else edges, pinned)
-        self._edge = reduction.find(first, second)
-        # Pairs that are no edges may span a bridge or even join two components.
-        others = np.flatnonzero((self._edge < 0) & (self._bridge == 0) & (first != second))
-        apart = np.zeros(others.size, bool)
-        if others.size:
-            component = topology.to_user_order(topology.component)
-            here, there = component[first[others]], component[second[others]]
-            floating = np.bincount(component, q) == 0
-            apart = (here != there) & (floating[here] | floating[there])
-            pinned[first[others]] = pinned[second[others]] = True
-            reduction = SeriesReduction(edges, pinned)
-            self._edge = reduction.find(first, second)
-        self._reduction = reduction
-        self._measured, self._apart = others[~apart], others[apart]
-        self._network = Network(reduction, q, (first[self._measured], second[self._measured]))
-        self.system, self.pairs = self._network.system, self._network.pairs
+        self._edges = edges = undirected_edges(topology)
+        self._edge = find_edges(edges, ends, q.size)
+        self._is_bridge = np.zeros(edges.weights.size, bool)
+        if not q.any():
+            self._is_bridge = mark_bridges(topology, edges)
+        others = np.flatnonzero((self._edge < 0) & (first != second))
+        component = topology.to_user_order(topology.component)
+        here, there = component[first[others]], component[second[others]]
+        floating = np.bincount(component, q) == 0
+        apart = (here != there) & (floating[here] | floating[there])
+        self._pairs, self._apart = others[~apart], others[apart]
+        # A pair that is no edge may span a bridge, which must then stay.
+        self._stays = ~self._is_bridge | (self._pairs.size > 0)
+        pairs = first[self._pairs], second[self._pairs]
+        self._network = Network(edges.select(self._stays), q, pairs)
+        self.system = self._network.system
+        self.eliminations = self._network.eliminations
 
     def choose_route(self, count: int, executor: Executor) -> EntryRoute:
         return self._network.choose_route(count, executor)
@@ -119,12 +122,20 @@ class Resistances:
     def measure(self, route: EntryRoute, seed: int, count: int, executor: Executor) -> Found:
         """Return each column's resistance and standard error."""
         mean, error, num_forests = self._network.measure(route, seed, count, executor)
-        cut = self._reduction.weights.size
-        of_edges = self._reduction.extend_resistances(mean[:cut], error[:cut])
-        value, stderr = (np.append(part, 0.0)[self._edge] for part in of_edges)
-        value[self._measured], stderr[self._measured] = mean[cut:], error[cut:]
+        num_edges = mean.size - self._pairs.size
+
+        def by_column(of_links: Array, of_bridges: Array | float) -> Array:
+            # A column that is no edge has the number -1, and so gets the spare zero at the end.
+            of_edges = np.zeros(self._stays.size + 1)
+            of_edges[:-1][self._stays] = of_links[:num_edges]
+            of_edges[:-1][self._is_bridge] = of_bridges
+            values = of_edges[self._edge]
+            values[self._pairs] = of_links[num_edges:]
+            return values
+
+        value = by_column(mean, 1.0 / self._edges.weights[self._is_bridge])
+        stderr = by_column(error, 0.0)
         value[self._apart] = np.inf
-        np.divide(1.0, self._bridge, out=value, where=self._bridge > 0)
         return Found(value, stderr, num_forests)
 
 

@@ -18,9 +18,9 @@ from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._runtime.hashing import derive_seed
 from ..._sampling.moments import samples
-from .bridges import Bridges
+from ..._sampling.wilson import forest_key
+from .edges import find_edges, mark_bridges, undirected_edges
 from .network import Network, advising
-from .series import SeriesReduction, undirected_edges
 
 # Without forests, it picks among this many greedy trees. More would hardly thin the graph further.
 _MOST_GREEDY_TREES = 16
@@ -54,7 +54,7 @@ def _sample_trees(network: Network, seed: int, count: int, executor: Executor) -
         out[size:] = forests.in_forest(arrow)
 
     def holds(index: int) -> Array:
-        return forests.in_forest(forests.arrows(np.uint64(derive_seed(seed, index)), executor))
+        return forests.in_forest(forests.arrows(forest_key(seed, index), executor))
 
     sums = np.zeros(2 * size)
     for sample in samples(fill, sums.size, seed, count, executor):
@@ -103,13 +103,13 @@ def sparsify(
     executor: Executor,
 ) -> Sparsified:
     """Choose the edges. Columns with the same ends stay or go together, and loops always stay."""
-    bridges = Bridges(topology)
-    edges = bridges.remove_from(undirected_edges(topology))
+    all_edges = undirected_edges(topology)
+    in_cycle = ~mark_bridges(topology, all_edges)
+    edges = all_edges.select(in_cycle)
     weights = edges.weights
-    num_edges = topology.num_entries // 2
+    num_edges = in_cycle.size
     q = np.zeros(topology.num_nodes)
-    reduction = SeriesReduction(edges, pinned=q > 0)
-    network = Network(reduction, q)
+    network = Network(edges, q)
     with advising(q):
         route = network.choose_route(count, executor)
         if route.method == "forests":
@@ -117,23 +117,20 @@ def sparsify(
         else:
             resistance = network.measure(route, seed, count, executor).value
             trees = _greedy_trees(network, resistance, seed, count, executor)
-    # An edge's frequency estimates its weight times its resistance, so the same rules extend it.
-    leverage, in_tree = (
-        weights * reduction.extend_resistances(part, part)[0]
-        for part in (trees.resistance, trees.frequency / reduction.weights)
-    )
     # No resistance is below one over either end's degree, so no edge is left without a chance.
     degree = topology.to_user_order(topology.degree)
     least = np.maximum(weights / np.minimum(degree[edges.first], degree[edges.second]), 1e-300)
-    leverage = np.clip(leverage, least, 1.0)
-    in_tree = np.minimum(in_tree, 1.0)
+    leverage = np.clip(weights * trees.resistance, least, 1.0)
+    in_tree = trees.frequency
     num_bridges = num_edges - weights.size
     chance = inclusion_probabilities(leverage, in_tree, keep * num_edges - num_bridges)
 
     random = np.random.default_rng(derive_seed(seed, count))
-    kept = reduction.extend_tree(trees.holds(int(random.integers(trees.num_trees))), random)
-    kept |= random.random(kept.size) * (1.0 - in_tree) < chance - in_tree
-    factors = np.append(kept / chance, 0.0)[reduction.find(*columns)]
-    factors[(columns[0] == columns[1]) | (bridges.between(*columns) > 0)] = 1.0
+    in_chosen_tree = trees.holds(int(random.integers(trees.num_trees)))
+    kept = in_chosen_tree | (random.random(weights.size) * (1.0 - in_tree) < chance - in_tree)
+    of_edges = np.ones(num_edges)
+    of_edges[in_cycle] = kept / chance
+    factors = np.append(of_edges, 0.0)[find_edges(all_edges, columns, topology.num_nodes)]
+    factors[columns[0] == columns[1]] = 1.0
     fewest = num_bridges + float(np.maximum(leverage, in_tree).sum())
     return Sparsified(factors, fewest / max(num_edges, 1))

@@ -65,12 +65,46 @@ def test_the_search_finds_the_minimum(noise_std):
     found = tg_rsf.select_q(NOISY, GRID, noise_std=noise_std)
     matrix = dense_weights(grid_edges(SIDE), None, SIDE**2)
     around = found.q * torch.tensor([0.7, 1, 1.4], dtype=torch.float64)
-    below, chosen, above = dense_scores(NOISY, matrix, around, noise_std)
+    below, chosen, above = dense_scores(NOISY, matrix, around, found.noise_std)
     assert chosen < min(below, above)
     if noise_std:
         assert loss_in_decibels(found.q, NOISY, CLEAN, matrix) < 0.3
     assert (found.candidates.diff() > 0).all()
     assert f"q={found.q:.4g}" in repr(found)
+
+
+def error_without_the_noise_over_with(clean, noise_std, graph):
+    noisy = clean + noise_std * gaussian(*clean.shape, seed=3)
+    errors = []
+    for given in None, noise_std:
+        q = tg_rsf.select_q(noisy, graph, noise_std=given, seed=0).q
+        errors.append((tg_rsf.exact(noisy, graph, q=q) - clean).norm())
+    return float(errors[0] / errors[1])
+
+
+@pytest.mark.filterwarnings("ignore:The best q")
+@pytest.mark.parametrize("level", [0.01, 0.1, 1.0])
+@pytest.mark.parametrize("kind", ["wave", "disc", "weighted"])
+def test_an_unknown_noise_costs_at_most_a_fifth(kind, level):
+    edge_index, weight = grid_edges(24), None
+    a, b = torch.cartesian_prod(*[torch.linspace(0, 1, 24, dtype=torch.float64)] * 2).T
+    clean = (5 * a).sin() * (4 * b).cos()
+    if kind == "disc":
+        clean = ((a - 0.5).square() + (b - 0.4).square() < 0.1).double()
+    if kind == "weighted":
+        # Under uneven weights, a smooth signal may jump along the light edges.
+        weight = 10 ** (0.7 * gaussian(edge_index.size(1)))
+        operator = dense_operator(dense_weights(edge_index, weight, 576), 0.3)
+        clean = operator.matrix_power(4) @ gaussian(576, seed=1)
+    graph = tg_rsf.Graph(edge_index, weight, directed=False)
+    assert error_without_the_noise_over_with(clean, level * float(clean.std()), graph) < 1.2
+
+
+@pytest.mark.filterwarnings("ignore:The best q")
+def test_the_jumps_of_a_class_indicator_are_not_taken_for_noise(real_graph):
+    data = real_graph("cora")
+    graph, clean = tg_rsf.Graph(data.edge_index), (data.y == 3).double()
+    assert error_without_the_noise_over_with(clean, 0.02, graph) < 1.05
 
 
 @pytest.mark.parametrize(("noise_std", "limit"), [(1.0, 0.3), (None, 1.0)])

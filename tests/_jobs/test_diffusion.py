@@ -15,7 +15,7 @@ from scipy.sparse.linalg import expm_multiply
 from torch_geometric import transforms as T
 from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.data.dataset import _repr
-from torch_geometric.nn import SGConv
+from torch_geometric.nn import LightGCN, SGConv, SSGConv
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import coalesce, to_undirected
 
@@ -25,12 +25,6 @@ from tg_rsf.transforms import Diffuse
 
 EDGES, WEIGHTS = coalesce(*random_graph(30, 40))
 X = gaussian(32, 5)
-
-
-@pytest.fixture(autouse=True)
-def by_sparse_products(monkeypatch):
-    """These graphs stand in for large ones. `test_dense_hops.py` tests the way of tiny graphs."""
-    monkeypatch.setattr(tuning, "MOST_DENSE_WORK", 0)
 
 
 def normalised(edge_index, weight, size, directed=False, add_self_loops=True):
@@ -88,6 +82,36 @@ def test_it_gives_the_values_of_sign_and_sgconv(directed, weighted):
     conv = SGConv(37, 4, K=3)
     found = conv.lin(diffuse(x, edge_index, weight, hops=3, directed=directed))
     torch.testing.assert_close(found, conv(x, edge_index, weight))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_it_gives_the_values_of_ssgconv(weighted):
+    x, weight = X.float(), WEIGHTS.float() if weighted else None
+    conv = SSGConv(5, 4, alpha=0.1, K=3)
+    hops = diffuse(x, EDGES, weight, hops=range(1, 4))
+    torch.testing.assert_close(conv.lin(0.1 * x + 0.9 * sum(hops) / 3), conv(x, EDGES, weight))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_it_gives_the_embeddings_of_lightgcn_and_their_gradient(weighted):
+    model, weight = LightGCN(32, 5, num_layers=3), WEIGHTS.float() if weighted else None
+    x = model.embedding.weight
+    found = sum(diffuse(x, EDGES, weight, hops=range(4), add_self_loops=False)) / 4
+    expected = model.get_embedding(EDGES, weight)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(z, x, X.float()) for z in (found, expected)))
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_molecules_get_the_values_of_sign(batched):
+    graphs = [
+        Data(gaussian(n, 7, seed=n).float(), coalesce(random_graph(n, n, n, weighted=False)[0]))
+        for n in range(10, 30)
+    ]
+    ours = Diffuse(hops=[1, 2], add_self_loops=False)
+    found = ours(Batch.from_data_list(graphs)).to_data_list() if batched else map(ours, graphs)
+    for data, expected in zip(found, map(T.SIGN(2), graphs), strict=True):
+        torch.testing.assert_close((data.x1, data.x2), (expected.x1, expected.x2))
 
 
 @pytest.mark.parametrize(
