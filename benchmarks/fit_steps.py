@@ -1,4 +1,4 @@
-"""Fit the `STEPS_*` and `SWEEPS` coefficients of `tg_rsf/_runtime/tuning.py` again.
+"""Fit the `STEPS_*` and `SWEEPS` coefficients of `_solve/plan.py` and `_linalg/sor.py` again.
 
 For each kind of plan and each strength, bisection finds the fewest steps that leave an error of 1%
 on each of the hardest graphs. A line in ln(s) is fitted to those, and raised until it covers all.
@@ -19,10 +19,10 @@ from harness import gaussian, grid_graph, print_table, relative_error, run_parts
 import tg_rsf
 from tg_rsf._linalg import sor
 from tg_rsf._linalg.polynomial import StepFit
-from tg_rsf._solve import plan
-from tg_rsf._solve import plan as sweeping
+from tg_rsf._solve import plan, route
 
 ERROR, NODES, MOST_STEPS = 0.01, sized(4000, 200), 400
+FITS = {name: fit for name, fit in (vars(plan) | vars(sor)).items() if isinstance(fit, StepFit)}
 
 
 def hardest_graphs(directed: bool) -> Iterator[Any]:
@@ -43,17 +43,17 @@ def fewest_steps(job: Callable[..., torch.Tensor], name: str) -> tuple[float, in
     mean = truth.mean(dim=0)
 
     def is_enough(steps: int) -> bool:
-        def steps_needed(lambda_min: float, *_: Any) -> int:
-            seen.append(lambda_min)
+        def steps_needed(demand: plan.Demand) -> int:
+            seen.append(demand.lowest)
             return steps
 
-        def sweeps(lambda_min: float, *_: Any) -> sor.Sweeps:
-            omega = sor.sweeps_for_any_graph(lambda_min).omegas[0]
-            return sor.Sweeps((omega,) * (steps_needed(lambda_min) - 1) + (1.0,))
+        def sweeps(lowest: float, *_: Any, usual: Any = sor.sweeps_for_any_graph) -> sor.Sweeps:
+            seen.append(lowest)
+            return sor.Sweeps(usual(lowest).omegas[:1] * (steps - 1) + (1.0,))
 
         patch = mock.patch.object(plan, "steps_needed", steps_needed)
         if name == "SWEEPS":
-            patch = mock.patch.object(sweeping, "sweeps_for_any_graph", sweeps)
+            patch = mock.patch.object(sor, "sweeps_for_any_graph", sweeps)
         with patch:
             return relative_error(job(seed=0) - mean, truth - mean) <= ERROR
 
@@ -77,13 +77,17 @@ def jobs(name: str) -> Iterator[Callable[..., torch.Tensor]]:
 
 
 def fit(name: str) -> list[Any]:
-    with mock.patch.multiple(
-        tuning,
-        LEAST_SIZE_TO_REDUCE=0 if name in ("STEPS_REDUCED", "SWEEPS") else math.inf,
-        LEAST_SIZE_TO_SWEEP=0 if name == "SWEEPS" else math.inf,
-        LEAST_SHARE_OF_COARSE_EDGES=0,
-        STEPS_WORTH_A_FACTOR=math.inf,
-        WORK_WORTH_A_PROBE=math.inf,
+    thresholds = {
+        "LEAST_SIZE_TO_REDUCE": 0 if name in ("STEPS_REDUCED", "SWEEPS") else math.inf,
+        "LEAST_SIZE_TO_SWEEP": 0 if name == "SWEEPS" else math.inf,
+        "LEAST_SHARE_OF_COARSE_EDGES": 0,
+        "STEPS_WORTH_A_FACTOR": math.inf,
+    }
+    with (
+        mock.patch.multiple(route, **thresholds),
+        mock.patch.object(sor, "WORK_WORTH_A_PROBE", math.inf),
+        # Further rounds would make up for too few steps.
+        mock.patch.object(plan.NoiseModel, "is_too_noisy", lambda *_: np.zeros(1, bool)),
     ):
         s, steps = np.array([fewest_steps(job, name) for job in jobs(name)]).T
     # Beside known nodes, a fit counts the steps of both sides.
@@ -91,16 +95,15 @@ def fit(name: str) -> list[Any]:
     per_log = max(np.polyfit(-np.log(s), scaled, 1)[0], 0.0)
     # Steps are rounded up, so the line may fall short of a count by less than one.
     constant = (scaled * (1 - 0.5 / steps) + per_log * np.log(s)).max()
-    used = getattr(tuning, name)
+    used = FITS[name]
     ratios = (used.constant - used.per_log * np.log(s)) / scaled
     return [name, *used, constant, per_log, ratios.min(), ratios.max()]
 
 
 def coefficients() -> None:
-    names = [name for name, value in vars(tuning).items() if isinstance(value, StepFit)]
     header = ["constant", "per_log", "fitted constant", "fitted per_log"]
     header += ["steps taken over needed, least", "most"]
-    print_table("Steps for an error of 1%", ["fit", *header], [fit(name) for name in names])
+    print_table("Steps for an error of 1%", ["fit", *header], [fit(name) for name in FITS])
 
 
 if __name__ == "__main__":

@@ -148,7 +148,7 @@ def risks(matrix, i):
 
 
 def reweighted(matrix, i, found):
-    """The edges that were kept, each over its chance: weight times resistance, scaled, at most 1."""
+    """The kept edges, each over its chance: weight times resistance, scaled, and at most 1."""
     laplacian = torch.diag(matrix.sum(1)) - matrix
     inverse = torch.linalg.pinv(laplacian, hermitian=True, rtol=1e-14)
     share = matrix * (inverse.diagonal() + inverse.diagonal()[:, None] - 2 * inverse)
@@ -232,6 +232,11 @@ def on_labels(f, i):
     return f(i.y, i.edge_index, i.mask, i.edge_weight)
 
 
+def first_feature(f, i):
+    """Predict a column of the features, which any graph must leave easy."""
+    return f(i.x[:, 0], i.edge_index, i.mask, i.edge_weight, x=i.x).values
+
+
 def writes(key):
     return lambda transform, i: transform(i.data())[key]
 
@@ -306,6 +311,7 @@ ENTRIES = {
     "classify": Entry(
         tg_rsf.classify, {}, classes_and_setting, GivenChoices(best_classes), "mask", 1e-6
     ),
+    "regress": Entry(tg_rsf.regress, {}, first_feature, lambda _, i: i.x[:, 0], "mask", 0.3),
     "nn.RSFPropagate": Entry(nn.RSFPropagate, SMOOTHING, on_features, smoothed, "x"),
     "nn.RSFHeteroPropagate": Entry(
         nn.RSFHeteroPropagate,

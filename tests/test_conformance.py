@@ -26,6 +26,7 @@ from torch_geometric.utils import coalesce, remove_self_loops, to_undirected
 import tg_rsf
 from tg_rsf._linalg.setup import Setup
 from tg_rsf._problem.topology import Topology
+from tg_rsf._runtime.executor import Executor
 from tg_rsf._runtime.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best q", "ignore:All 3 candidates")
@@ -34,6 +35,7 @@ NOT_IN_THE_TABLE = {
     "Classification": "a result",
     "Estimate": "a result",
     "Forests": "a result",
+    "Regression": "a result",
     "Graph": "a form of graph, which every entry is given",
 }
 REWIRING = ("transforms.RSFSparsify", "transforms.SparseGDC")
@@ -47,12 +49,17 @@ EXCEPTIONS = [
         REWIRING,
         "they replace the edges, as tensors",
     ),
+    (["no edges"], ["regress"], "that graph's three labels are too few to learn from"),
     (["adj_t"], [REWIRING[1]], "it rewires ahead of ToSparseTensor, as PyG's GDC does"),
     (["NetworkX"], ["resistance"], "its result follows the order in which NetworkX lists edges"),
     (["Graph", "mapped Graph"], JOINING, "a prepared graph cannot be joined to other relations"),
     (["second call"], [*REWIRING, JOINING[1]], "they have neither 'cached' nor a Graph"),
     (["second call"], ["resistance", "select_q"], "they work on other systems than the graph's"),
-    (["second call"], ["classify"], "it tries more settings than a Graph keeps prepared"),
+    (
+        ["second call"],
+        ["classify", "regress"],
+        "they try more settings than a Graph keeps prepared",
+    ),
     (["second call"], ["precompute"], "it keeps no set-up, which would outlast its 'memory'"),
     (["dtypes", "device"], ["select_q"], "its few scores are float64 on the CPU, for plotting"),
     (["device"], ["sample_rows"], "the emulated device has no sparse tensors"),
@@ -151,10 +158,11 @@ def test_the_table_has_every_public_name():
     assert all(set(names) <= set(ENTRIES) for _, names, _ in EXCEPTIONS)
 
 
-@pytest.mark.parametrize("graph", [name for name in GRAPHS if "directed" not in name])
-@entries("kinds of graph")
-def test_kinds_of_graph_and_the_callers_data(entry, graph):
-    inputs = copy.deepcopy(inputs_on(graph))
+@pytest.mark.parametrize(
+    ("name", "graph"), [(n, g) for g in GRAPHS if "directed" not in g for n in names_under(g)]
+)
+def test_kinds_of_graph_and_the_callers_data(name, graph):
+    entry, inputs = ENTRIES[name], copy.deepcopy(inputs_on(graph))
     assert_right(entry, entry.run(inputs), inputs_on(graph))
     torch.testing.assert_close(inputs, inputs_on(graph), rtol=0, atol=0)
 
@@ -281,8 +289,11 @@ def test_a_second_call_prepares_nothing(entry):
 @entries("Ctrl-C")
 def test_an_interrupt_comes_through_and_spoils_nothing(entry):
     built = entry.build(PLAIN, cached=True)
-    interrupt = mock.patch.object(Progress, "advance", side_effect=KeyboardInterrupt)
-    with interrupt, pytest.raises(KeyboardInterrupt):
+    with (
+        mock.patch.object(Progress, "advance", side_effect=KeyboardInterrupt),
+        mock.patch.object(Executor, "check", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
         entry.call(built, PLAIN)
     assert_right(entry, entry.call(built, PLAIN))
 
@@ -309,6 +320,7 @@ def test_tensors_on_the_host_stay_there_under_another_default_device(entry):
 
 
 @entries("copies to the host", lambda entry: "cached" in entry.parameters)
+@pytest.mark.usefixtures("never_dense")
 def test_a_cached_layer_leaves_its_graph_on_the_device(entry):
     with emulated_device() as traffic:
         inputs = Inputs(*(tensor.to(DEVICE) for tensor in PLAIN))
@@ -321,8 +333,9 @@ def test_a_cached_layer_leaves_its_graph_on_the_device(entry):
                 out.sum().backward()
     assert max(traffic.to_host) < PLAIN.edge_weight.numel()
     if "mask" not in entry.reads:
-        # Each pass reads the largest magnitude. Labels and their masks are checked on the host.
-        assert (traffic.to_host, traffic.blocking_uploads) == ([1, 1], 0)
+        # It reads flags, largest magnitudes, and three measures of each column's residual. Labels
+        # and their masks are checked on the host.
+        assert (set(traffic.to_host), traffic.blocking_uploads) == ({1, 9}, 0)
 
 
 def test_the_emulated_device_notices_a_stray_tensor_and_a_copy():

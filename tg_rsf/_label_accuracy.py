@@ -189,15 +189,20 @@ class Classification(_Judged):
 class Regression(_Judged):
     """The values that `regress` found, how far off they may be, and the evidence for that.
 
-    Printing it gives the verdict, in which ± is two standard errors. It also has `stderr`,
-    `gain_stderr`, `parts`, `scoring`, `evidence`, `num_scored` and `num_unreached`, as a
-    `Classification` does.
+    Printing it gives the verdict, in which ± is two standard errors.
 
     Attributes:
         values: Each node's values, in the shape of `y`. A labelled node's come from the others.
         score: The R² to expect on nodes like the labelled ones, as a mean over the targets.
+        stderr: Its standard error.
         baselines: The same score for the `"constant"` mean, for the `"labels"` with the graph,
             and with `x` for the `"features"` without the graph.
+        gain_stderr: The standard error of the lead over the best baseline without the graph.
+        parts: Each part's share of the weight, by its name.
+        scoring: The name of the score.
+        evidence: What was scored: `"leave-one-out"`, alone or with `"val_mask"`.
+        num_scored: The number of labelled nodes that the scores rest on.
+        num_unreached: The number of nodes that no path joins to a label in `mask`.
         errors: For each target, the sizes of its errors at the labelled nodes, in rising order.
 
     Examples:

@@ -84,6 +84,7 @@ def test_cuda_autocast_has_no_rule_for_the_kernels():
             assert not (torch._C._dispatch_has_kernel(f"aten::{full}") and has_rule(full))
 
 
+@pytest.mark.usefixtures("never_dense")
 def test_the_default_device_is_not_used():
     edge_index, weight, size = GRAPHS["weighted"]
     smoother, x = tg_rsf.Smoother(edge_index, weight, directed=False, seed=0), gaussian(size, 2)

@@ -62,7 +62,8 @@ def test_any_small_problem(size, num_edges, seed, data):
 @each_mask
 @pytest.mark.parametrize(("directed", "steps"), [(None, 0), (None, 1), (True, 0), (True, 1)])
 def test_the_result_and_its_gradients_are_unbiased(known, directed, steps):
-    edge_index, weight = edges_for(directed)
+    # With fewer directed edges, one step would leave nothing to the forests.
+    edge_index, weight = random_graph(N - 1, 36, 3, True) if directed else edges_for(None)
 
     def outcome(function, **options):
         leaves = X.clone().requires_grad_(), weight.clone().requires_grad_()

@@ -194,6 +194,8 @@ def test_the_multilevel_estimator_is_unbiased_and_its_backward_pass_its_transpos
     monkeypatch.setattr("tg_rsf._linalg.multilevel.CYCLE_LEAVES", 1.5)
     monkeypatch.setattr("tg_rsf._linalg.multilevel.CYCLE_LEAVES_ONE_SIDED", 1.5)
     monkeypatch.setattr("tg_rsf._linalg.factor.LU_DROPS", (1e3, 0))
+    # Further rounds would make up for it, and by another map for each column.
+    monkeypatch.setattr("tg_rsf._linalg.multilevel.MultilevelCycle.damping", lambda *_: 0.0)
     edges, x = random_graph(40, 240, directed=directed), gaussian(40, 2)
     graph = tg_rsf.Graph(*edges, 40, directed)
     with caplog.at_level("DEBUG", "tg_rsf"):

@@ -78,7 +78,7 @@ def test_directed_false_mirrors_single_edges_and_averages_pairs():
     edge_index = torch.tensor([[0, 1, 2, 2, 3, 3], [1, 2, 1, 3, 2, 3]])
     weight = torch.tensor([2.0, 1.0, 3.0, 4.0, 0.0, 5.0])
     clean = torch.tensor([[0, 1, 1, 2, 2, 3, 3], [1, 0, 2, 1, 3, 2, 3]])
-    expected = smooth(X[:4], clean, torch.tensor([2.0] * 6 + [5.0]), directed=None)
+    expected = smooth(X[:4], clean, torch.tensor([2.0] * 4 + [4.0, 4.0, 5.0]), directed=None)
     assert torch.equal(smooth(X[:4], edge_index, weight, directed=False), expected)
 
 

@@ -32,7 +32,7 @@ from distributed import futures_of
 from hard_graphs import grid_with_heavy_leaf
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from reference import dense_smooth, gaussian, grid_edges, path_edges, random_graph, relative_error
+from reference import dense_smooth, gaussian, grid_edges, random_graph, relative_error
 
 import tg_rsf
 from tg_rsf.distributed import label_propagation, smooth

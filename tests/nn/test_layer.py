@@ -39,6 +39,7 @@ def test_it_is_smooth():
     assert torch.equal(RSFPropagate(**options).eval()(X, EDGES, WEIGHTS), expected)
 
 
+@pytest.mark.usefixtures("never_dense")
 def test_training_draws_fresh_forests_and_eval_repeats():
     first, second = RSFPropagate(), RSFPropagate()
     assert not torch.equal(first(X, EDGES), first(X, EDGES))

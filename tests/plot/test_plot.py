@@ -256,8 +256,9 @@ def test_a_classification_shows_every_candidate_and_rings_the_choice():
     assert ring.get_xydata().tolist() == [[alpha, drawn[name(result.options), alpha]]]
     assert ax.get_ylabel() == "neg_log_loss"
 
-    (mark,) = plot.selection(tg_rsf.classify(y, EDGES, [0, 19]), ax=new_axes()).lines
-    assert (mark.get_xdata()[0], "prior" in mark.get_label()) == (0.99, True)
+    by_prior = tg_rsf.classify(y, EDGES, [0, 19])
+    bars = plot.selection(by_prior, ax=new_axes()).patches
+    assert sorted(bar.get_width() for bar in bars) == sorted(by_prior.parts.values())
 
 
 def test_blank_nodes_stay_in_view():

@@ -65,7 +65,9 @@ def test_kernels_give_the_limit_of_scikit_learns(kernel, form):
 
 @pytest.mark.parametrize("kernel", ["rbf", partial(rbf_kernel, gamma=20)])
 def test_three_rows_whose_weights_are_tiny(kernel):
-    model = RSFLabelSpreading(kernel, gamma=20).fit([[1.0, 0.0], [0.0, 1.0], [1.0, 2.5]], [0, 1, -1])
+    model = RSFLabelSpreading(kernel, gamma=20).fit(
+        [[1.0, 0.0], [0.0, 1.0], [1.0, 2.5]], [0, 1, -1]
+    )
     assert model.transduction_.tolist() == model.predict(model.X_).tolist() == [0, 1, 1]
     np.testing.assert_allclose(model.predict_proba([[1.0, 1.0]]), [[0.5, 0.5]])
 

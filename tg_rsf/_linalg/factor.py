@@ -243,9 +243,9 @@ def gather(factor: Csr, order: Array, scale: Array, backwards: bool, panel: Pane
 
 # Approximate Cholesky factorisation of a Laplacian plus a diagonal, one level at a time.
 #
-# Eliminating a node joins its neighbours in a clique. A random tree with the same mean stands in for
-# that clique, so the graph never gains edges (Kyng and Sachdeva 2016; Gao, Kyng and Spielman 2023).
-# Nothing is subtracted, so light edges survive beside heavy ones.
+# Eliminating a node joins its neighbours in a clique. A random tree with the same mean stands in
+# for that clique, so the graph never gains edges (Kyng and Sachdeva 2016; Gao, Kyng and Spielman
+# 2023). Nothing is subtracted, so light edges survive beside heavy ones.
 
 GONE = 0xFFFFFFFF
 _BEGIN, _LENGTH, _ROOM, _DEGREE, _LEVEL, _SLOT = range(6)

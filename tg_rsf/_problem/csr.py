@@ -274,8 +274,9 @@ def _merge_with_mirror(
                     faults[2], faults[3] = i, here
                 faults[0 if v == 0 else 1] += 1
             indices[kept] = min(here, there)
-            # A loop is its own mirror image, and counts once.
-            if values.size and (rule == _MAX or here == i):
+            # A loop is its own mirror image, and counts once. Only a whole matrix is ever summed,
+            # so there a row's number is that of its node.
+            if values.size and (rule == _MAX or (rule == _SUM and here == i)):
                 values[kept] = max(w, v)
             elif values.size:
                 values[kept] = (w + v) / 2 if rule == _MEAN and w > 0 and v > 0 else w + v

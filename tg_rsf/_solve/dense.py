@@ -62,6 +62,7 @@ def solve_small(
             ranges = components, (column, column + width)
             if not _solve(topology.matrix[:], rows, members, ranges, transposed, x, out):
                 raise too_hard_error()
+        executor.progress.advance()
 
     executor.each(solve, range(0, topology.num_components, count))
     return restore_detached(system, x, out)

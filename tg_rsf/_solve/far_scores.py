@@ -25,7 +25,7 @@ from .route import LOOSEST_LABEL_TOL
 
 # An estimate's rows are checked below this share of the largest score, and a solver's below this
 # many times its tolerance too. The others are clear of the error.
-_FAINT_SHARE = 1e-4
+_FAINT_SHARE = 1e-3
 _FAINT_BESIDE_TOL = 100
 # A labelled node's row from the other labels takes a search of its own, so it must be this faint.
 _FAINT_SHARE_OF_OTHERS = 1e-6
@@ -38,6 +38,7 @@ _CONFIRMED_ERROR = 0.002
 # Residuals add up along a walk, so a row may keep this much of its terms times the chance that a
 # walk ends there. The least share stays clear of the rounding of single precision.
 _RESIDUAL_PER_WALK = 0.002
+_RESIDUAL_PER_WALK_UNDER_TOL = 0.0002
 _LEAST_RESIDUAL = 1e-5
 # Over-relaxation by more than this would be slow to damp the rough part of the error.
 _MOST_OVERRELAXATION = 1.9
@@ -149,7 +150,7 @@ def settle_scores(
     scores[is_cut_off] = 0
     far = _behind_detached_labels(system, x, has_label, is_cut_off)
     if (may_change & is_reached).any():
-        far = far.joined(_relaxed(system, x, scores, is_free & is_reached, executor))
+        far = far.joined(_relaxed(system, accuracy, x, scores, is_free & is_reached, executor))
 
     if is_plain:
         # Marking the class of a row of zeros is the only change that leaves no bias.
@@ -186,14 +187,16 @@ def faint_rows_from_others(
     work = accuracy.solver or accuracy.estimator
     if not (work and work.local) or _has_given_steps(accuracy):
         return FarScores.none(labels.shape[1])
-    share = min(accuracy.solver.tol, LOOSEST_LABEL_TOL) if accuracy.solver else _FAINT_SHARE_OF_OTHERS
+    share = (
+        min(accuracy.solver.tol, LOOSEST_LABEL_TOL) if accuracy.solver else _FAINT_SHARE_OF_OTHERS
+    )
     is_faint = _row_peaks(rows) < share * _largest_of_others(_row_peaks(labels))
     if not is_faint.any():
         return FarScores.none(labels.shape[1])
     labelled = system.topology.rank[nodes]
     sent = system.input_scale[labelled, None] * labels
     wanted = np.flatnonzero(is_faint & _may_meet_another(system, labelled, _row_peaks(sent) > 0))
-    far = _searched(system, labelled, sent, wanted, executor)
+    far = _searched(system, accuracy, labelled, sent, wanted, executor)
     return far.unlike(rows[far.nodes])
 
 
@@ -269,7 +272,9 @@ class _Agenda(NamedTuple):
         return cls(queue, next_queue, changed, np.full(size, _NONE), np.array([0, 0, _NONE, 0]))
 
 
-def _equations(system: System, rows: Array, sources: Array, transposed: bool) -> _Equations:
+def _equations(
+    system: System, accuracy: Accuracy, rows: Array, sources: Array, transposed: bool
+) -> _Equations:
     """Return the system's equations, for a right-hand side that is `sources` in these `rows`."""
     topology = system.topology
     matrices = topology.matrix, topology.transposed
@@ -279,10 +284,11 @@ def _equations(system: System, rows: Array, sources: Array, transposed: bool) ->
     source_of = np.full(topology.num_nodes, -1, np.int32)
     source_of[rows] = np.arange(rows.size)
     exponent = np.frexp(_row_peaks(sources))[1]
+    per_walk = _RESIDUAL_PER_WALK_UNDER_TOL if accuracy.solver else _RESIDUAL_PER_WALK
     return _Equations(
         *(matrices[::-1] if transposed else matrices),
         system.inverse_diagonal,
-        np.maximum(_RESIDUAL_PER_WALK * system.absorption_prob, _LEAST_RESIDUAL),
+        np.maximum(per_walk * system.absorption_prob, _LEAST_RESIDUAL),
         factor,
         source_of,
         np.ldexp(sources, -exponent[:, None]),
@@ -301,13 +307,13 @@ def _settle(equations: _Equations, rows: _Rows, agenda: _Agenda, executor: Execu
 
 
 def _relaxed(
-    system: System, x: Array, scores: Array, is_free: Array, executor: Executor
+    system: System, accuracy: Accuracy, x: Array, scores: Array, is_free: Array, executor: Executor
 ) -> FarScores:
     """Return the free rows that relaxation changes."""
     order = system.topology.order
     labelled = np.flatnonzero((is_free & (_row_peaks(x) > 0))[order])
     into = system.input_scale[labelled] * system.inverse_diagonal[labelled]
-    equations = _equations(system, labelled, into[:, None] * x[order[labelled]], False)
+    equations = _equations(system, accuracy, labelled, into[:, None] * x[order[labelled]], False)
     rows = _Rows.zeros(*x.shape)
     agenda = _Agenda.empty(len(x))
     rows.urgency[~is_free[order]] = _PINNED
@@ -320,7 +326,12 @@ def _relaxed(
 
 
 def _searched(
-    system: System, labelled: Array, sent: Array, wanted: Array, executor: Executor
+    system: System,
+    accuracy: Accuracy,
+    labelled: Array,
+    sent: Array,
+    wanted: Array,
+    executor: Executor,
 ) -> FarScores:
     """Return the scores of the rows `labelled[wanted]`, each from what the others have `sent`.
 
@@ -334,7 +345,7 @@ def _searched(
     peaks = _row_peaks(sent)
     agenda.worth[labelled] = np.where(peaks > 0, np.frexp(peaks)[1].astype(np.int64), _NONE)
     margins = np.frexp(_largest_of_others(peaks))[1] + _DIGITS_PAST_A_LABEL
-    equations = _equations(system, labelled[:0], np.ones((1, 1)), transposed=True)
+    equations = _equations(system, accuracy, labelled[:0], np.ones((1, 1)), transposed=True)
 
     values = np.zeros((wanted.size, sent.shape[1]))
     exponent = np.zeros(wanted.size, np.int64)

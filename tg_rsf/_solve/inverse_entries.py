@@ -45,7 +45,7 @@ _VALUES_SURVEYED = 1 << 14
 _FORESTS_AS_PROJECTIONS, _MOST_FORESTS = 448, 4096
 # Sampling and reading a forest takes as long as this many of an elimination's multiplications, for
 # each node and entry. The second number takes a hundredth of a second, and is always worth it.
-_WORK_WORTH_A_FOREST, _NEGLIGIBLE_WORK = 4, 5e6
+_WORK_WORTH_A_FOREST, _NEGLIGIBLE_WORK = 16, 5e6
 
 # Walks count as quick if a forest needs few draws: up to this many, plus this many for each node
 # and entry, as long as that keeps a call to about half a second.

@@ -27,8 +27,8 @@ from .._sampling.wilson import WalksTooLongError
 # the worst of 500. A tree's mean is far less noisy than its root's value. The key is `by_root`.
 _MOST_SPREAD = {False: 0.2, True: 0.033}
 _MOST_SPIKE = {False: 0.04, True: 0.025}
-# A round usually leaves three quarters of the residual or less. If this many do not suffice, the plan has
-# misjudged the system, and the solver takes over.
+# A round usually leaves three quarters of the residual or less. If this many do not suffice, the
+# plan has misjudged the system, and the solver takes over.
 _MOST_ROUNDS = 100
 
 
@@ -141,7 +141,7 @@ class Relaxer:
         self._kept: Any = None
 
     def take_round(self, solution: Panel, gain: float, wanted: Array) -> Panel:
-        """Improve `gain * solution` in the `wanted` lanes, and return a panel with the same gain."""
+        """Improve `gain * solution` in the `wanted` lanes, and return a panel of the same gain."""
         backend, panels = self._backend, self._panels
         if self._kept is None:
             (self._kept,) = backend.allocate(1)

@@ -366,7 +366,8 @@ def _suits_a_device(setup: Setup, plan: Plan) -> bool:
     topology = setup.system.topology
     tree_entries = DEVICE_FORESTS_PER_PRODUCT * (topology.num_nodes + 1)
     return (
-        isinstance(plan.postsmooth, Polynomial)
+        isinstance(plan.presmooth, Polynomial)
+        and isinstance(plan.postsmooth, Polynomial)
         and not setup.summary.has_known
         and max(topology.num_entries, tree_entries) <= MAX_DEVICE_INDEX
     )

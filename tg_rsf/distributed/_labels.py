@@ -73,8 +73,8 @@ def label_propagation(
 ) -> Any:
     """Compute the scores of `tg_rsf.nn.RSFLabelPropagation` on a Dask cluster.
 
-    The classes are shared out like the columns in `tg_rsf.distributed.smooth`. The client then mends
-    the faint rows far from the labels, for which it fetches those rows and the edges near them.
+    The classes are shared out like the columns in `tg_rsf.distributed.smooth`. The client then
+    mends the faint rows far from the labels, for which it fetches those and the edges near them.
 
     Args:
         y: Classes, or rows of scores, as a tensor or a Dask array. A Dask array of scores needs a

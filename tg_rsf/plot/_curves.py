@@ -1,4 +1,4 @@
-"""Curves: the error of `smooth`, and the scores of `select_q`, `select_alpha` and `classify`."""
+"""Curves: the error of `smooth`, what a selection tried, and the parts of a baseline."""
 
 import timeit
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from .._checks.options import check_num_forests
 from .._checks.tensors import as_features, to_array
 from .._graph import GraphLike, snapshot
 from .._jobs.smoothing import exact, smooth
-from .._label_accuracy import AlphaSelection, Classification
+from .._label_accuracy import AlphaSelection, Classification, Regression
 from .._runtime.docstrings import shares_arguments
 from .._selection import QSelection
 from ._canvas import axes_or_current
@@ -94,17 +94,17 @@ def error(
 
 
 def selection(
-    result: QSelection | AlphaSelection | Classification, *, ax: Axes | None = None
+    result: QSelection | AlphaSelection | Classification | Regression, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw the score of each q or alpha that was tried, and mark the one that was chosen.
+    """Draw what a result chose from: the score of each q or alpha, or the weights of its parts.
 
-    A `Classification` has a curve for each `sigma` and `balance`, and a ring round the choice. That
-    need not be the highest point, as the prior has a say. If the prior alone chose, only its alpha
-    is marked.
+    A baseline with features, values or several labels a node has a bar for each part. `classify`
+    without features has a curve for each `sigma` and `balance`, and a ring round the choice. That
+    need not be the highest point, as the prior has a say.
 
     Args:
-        result: What `tg_rsf.select_q`, `tg_rsf.classify` or `RSFLabelPropagation.select_alpha`
-            returned.
+        result: What `tg_rsf.select_q`, `tg_rsf.classify`, `tg_rsf.regress` or
+            `RSFLabelPropagation.select_alpha` returned.
         ax: Where to draw. By default, the current axes.
 
     Returns:
@@ -119,14 +119,16 @@ def selection(
         >>> choice = tg_rsf.select_q(noisy, edge_index, noise_std=0.3)
         >>> ax = tg_rsf.plot.selection(choice, ax=Figure().gca())
     """
-    if not isinstance(result, QSelection | AlphaSelection | Classification):
+    if not isinstance(result, QSelection | AlphaSelection | Classification | Regression):
         raise TypeError(
-            f"'result' is a {type(result).__name__}. Pass that of tg_rsf.select_q, of "
-            "tg_rsf.classify, or of RSFLabelPropagation.select_alpha."
+            f"'result' is a {type(result).__name__}. Pass that of tg_rsf.select_q, "
+            "tg_rsf.classify, tg_rsf.regress or RSFLabelPropagation.select_alpha."
         )
     ax = axes_or_current(ax)
-    if isinstance(result, Classification):
-        return _classification(result, ax)
+    if isinstance(result, Classification) and result.candidates:
+        return _candidates(result, ax)
+    if isinstance(result, Classification | Regression):
+        return _parts(result, ax)
     (curve,) = ax.plot(to_array(result.candidates), to_array(result.scores), marker=".")
     if isinstance(result, QSelection):
         name, choice = "q", result.q
@@ -147,20 +149,24 @@ def _label_alphas(ax: Axes, scoring: str, has_zero: bool = False) -> None:
     ax.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _classification(result: Classification, ax: Axes) -> Axes:
+def _parts(result: Classification | Regression, ax: Axes) -> Axes:
+    shares = sorted(result.parts.items(), key=lambda part: part[1])
+    ax.bar_label(ax.barh(*zip(*shares, strict=True)), fmt="{:.0%}", padding=2)
+    ax.set(xlabel="share of the weight", xlim=(0, 1.15 * (shares[-1][1] or 1)))
+    return ax
+
+
+def _candidates(result: Classification, ax: Axes) -> Axes:
     curves: dict[str, dict[float, float]] = {}
     for candidate, score in zip(result.candidates, result.scores.tolist(), strict=True):
         curves.setdefault(_curve_name(candidate), {})[candidate["alpha"]] = score
     for name, points in curves.items():
         ax.plot(list(points), list(points.values()), marker=".", label=name)
     alpha, name = result.options["alpha"], _curve_name(result.options)
-    if curves:
-        ring: dict[str, Any] = {"markersize": 12, "fillstyle": "none", "color": "black"}
-        ax.plot(alpha, curves[name][alpha], "o", label=f"chosen by {result.evidence}", **ring)
-    else:
-        ax.axvline(alpha, linestyle="--", label=f"the prior's choice: {name}")
+    ring: dict[str, Any] = {"markersize": 12, "fillstyle": "none", "color": "black"}
+    ax.plot(alpha, curves[name][alpha], "o", label=f"chosen by {result.evidence}", **ring)
     _label_alphas(ax, result.scoring)
-    ax.set_xticks(sorted({alpha, *(candidate["alpha"] for candidate in result.candidates)}))
+    ax.set_xticks(sorted({candidate["alpha"] for candidate in result.candidates}))
     ax.legend()
     return ax
 

@@ -160,15 +160,17 @@ class RSFLabelSpreading(ClassifierMixin, BaseEstimator):
         # Building the layer checks the options, ahead of the slow search for neighbours.
         layer = RSFLabelPropagation(**given, **work)
 
-        X = validate_data(self, X, accept_sparse="csr")
+        X = validate_data(self, X, accept_sparse="csr", ensure_min_samples=2)
         labels, known = _split_labels(y)
         check_consistent_length(X, known)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        if len(self.classes_) == 1:
+        # A single class is a slip only beside rows that it would be spread to.
+        if len(self.classes_) == 1 and not known.all():
             raise ValueError(
                 f"'y' has labels of one class only, {self.classes_[0]}, which every row would get. "
                 "-1 means that a row has no label, so for classes of -1 and +1, pass (y + 1) // 2."
             )
+        layer.num_classes = len(self.classes_)
         self.X_: Any = None if self.kernel == "precomputed" else X
         graph = self._graph(X)
         classes = np.full(len(known), -1.0)

@@ -144,5 +144,6 @@ def test_kept_labels_have_no_alpha():
 def test_the_transform_agrees_and_pickles(option):
     options, data = {option: True, "seed": 0}, Data(y=Y, edge_index=EDGES, train_mask=MASK)
     transform = pickle.loads(pickle.dumps(tg_rsf.transforms.RSFLabelPropagation(**options)))
-    assert torch.equal(transform(data).y_soft, RSFLabelPropagation(**options)(Y, EDGES, MASK))
+    layer = RSFLabelPropagation(leave_one_out=option != "keep_labels", **options)
+    assert torch.equal(transform(data).y_soft, layer(Y, EDGES, MASK))
     assert f"{option}=True" in repr(transform)

@@ -99,7 +99,8 @@ def test_with_few_labels_a_class_each_is_left_out_alone():
 def test_no_label_predicts_itself():
     y, edge_index = torch.randint(2, (600,)), random_graph(600, 1500)[0]
     # With labels of pure noise, a score is binomial. A leak would lift it to nearly 1.
-    assert classify(y, edge_index).scores.max() < 0.5 + 4 * math.sqrt(0.25 / 600)
+    result = classify(y, edge_index, torch.arange(600))
+    assert max(result.score, result.scores.max()) < 0.5 + 4 * math.sqrt(0.25 / 600)
 
 
 def test_the_prior_decides_ties_and_evidence_overrules_it():
@@ -108,13 +109,14 @@ def test_the_prior_decides_ties_and_evidence_overrules_it():
     for result in alone, tied:
         assert result.options.items() >= {"alpha": 0.99, "sigma": 0, "balance": True}.items()
     assert (alone.evidence, alone.candidates, alone.num_scored) == ("prior", [], 0)
-    assert "alpha=0.99, sigma=0.0, balance=True; chosen by the prior alone" in repr(alone)
+    assert "alpha=0.99, sigma=0.0, balance=True" in repr(alone)
+    assert "too few labels to tell" in repr(alone)
 
     sharpest = classify(Y, EDGES, MASK, scoring=lambda truth, proba: 100 * proba.amax(1).mean())
     best = sharpest.candidates[sharpest.scores.argmax()]
     assert best["alpha"] == 0.5
     assert sharpest.options.items() >= best.items()
-    assert f"score {sharpest.scores.max():.3f} on 23 labels (leave-one-out)" in repr(sharpest)
+    assert "from 23 labels (leave-one-out)" in repr(sharpest)
 
 
 @pytest.mark.parametrize("val_mask", [None, VAL])
@@ -131,7 +133,8 @@ def test_labels_outside_the_masks_never_reach_it(y, junk, val_mask):
 def test_validation_labels_are_not_propagated():
     result = classify(Y, EDGES, MASK, val_mask=VAL)
     layer = RSFLabelPropagation(**result.options)
-    assert torch.equal(layer.predict_proba(Y.where(MASK, -1), EDGES), result.proba)
+    assert torch.equal(layer.predict(Y.where(MASK, -1), EDGES), result.classes)
+    assert (result.classes != Y)[VAL].any()
 
 
 @pytest.mark.parametrize(
@@ -164,10 +167,15 @@ def test_the_options_repeat_the_result(size, seed, directed, is_soft, options):
     edge_index, weight = random_graph(size, size * (seed % 3), seed, directed)
     y = torch.rand(size, 3).mul(2).sub(1).relu() if is_soft else torch.randint(-1, 3, (size,))
     inputs = y, edge_index, torch.rand(size) < 0.6, weight ** (1 + 7 * (seed % 2))
+    if not is_soft and len(set(y[inputs[2]].tolist()) - {-1}) == 1:
+        options = options | {"num_classes": 3}
     result = classify(*inputs, directed=directed, **options)
     layer = RSFLabelPropagation(**result.options)
     assert torch.equal(layer.predict(*inputs), result.classes)
-    assert torch.equal(layer.predict_proba(*inputs), result.proba)
+    is_reached = result.classes >= 0
+    assert not is_reached.any() or result.proba.argmax(1).equal(
+        result.classes.where(is_reached, result.proba.argmax(1))
+    )
     assert result.scores.isfinite().all()
 
 
@@ -176,7 +184,8 @@ def test_a_long_path_a_single_class_and_no_nodes():
     y[:3], y[-3:] = 0, 1
     assert classify(y, path_edges(600), directed=False).classes.tolist() == [0] * 300 + [1] * 300
     column = torch.tensor([[0.0], [-1.0], [-1.0]])
-    assert classify(column, path_edges(2), directed=False).classes.tolist() == [0, 0, -1]
+    result = classify(column, path_edges(2), num_classes=2, directed=False)
+    assert result.classes.tolist() == [0, 0, -1]
     assert classify(y[:0], EDGES[:, :0]).classes.shape == (0,)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from reference import path_edges, random_graph, steep_directed_graph
+from reference import dense_weights, path_edges, random_graph, steep_directed_graph
 from sklearn.datasets import load_digits
 from sklearn.metrics.pairwise import rbf_kernel
 
@@ -56,23 +56,27 @@ def test_so_do_weights_over_sixty_decades(tol, directed):
 def test_degrees_beyond_the_solvers_range_are_estimated_or_normalised_evenly():
     graph = tg_rsf.Graph(path_edges(12), 10.0 ** (-20 * torch.arange(11).double()), directed=False)
     y = torch.tensor([0, 0, -1, 1, 1, -1, -1, 0, -1, -1, 1, -1])
-    with pytest.warns(RuntimeWarning, match="the degrees span 200 decades"):
-        assert (RSFLabelPropagation(sigma=0).predict(y, graph) >= 0).all()
+    assert RSFLabelPropagation(sigma=0).predict(y, graph)[[0, 3, 7, 10]].tolist() == [0, 1, 0, 1]
     result = tg_rsf.classify(y, graph)
     assert {candidate["sigma"] for candidate in result.candidates} == {0.5}
     assert result.classes[[2, 5, 8, 11]].tolist() == [0, 1, 0, 1]
 
 
-def test_the_default_estimates_where_the_solver_cannot_prove_its_scores():
+@pytest.mark.parametrize("options", [{}, {"num_forests": 4}], ids=["solved", "sampled"])
+def test_directed_weights_over_sixteen_decades_give_the_right_classes(options):
     edge_index, weight, size = steep_directed_graph(263)
     graph, y = tg_rsf.Graph(edge_index, weight, size, True), torch.arange(size) % 4 - 1
-    options = {"alpha": 0.99, "sigma": 0, "seed": 0}
-    with pytest.raises(RuntimeError, match="did not converge"):
-        RSFLabelPropagation(tol=1e-4, **options).predict(y, graph)
-    with pytest.warns(RuntimeWarning, match="too many decades.*in doubt"):
-        assert (RSFLabelPropagation(**options).predict(y, graph)[y >= 0] >= 0).all()
-    clamped = tg_rsf.Graph(edge_index, weight.clamp(1e-3, 1e3), size, True)
-    assert (RSFLabelPropagation(**options).predict(y, clamped)[y >= 0] >= 0).all()
+    matrix = dense_weights(edge_index, weight, size, directed=True)
+    degree = matrix.sum(1)
+    step = 0.99 * matrix * torch.where(degree > 0, 1 / degree, 0)
+    truth = torch.eye(4).double()[y + 1, 1:]
+    for _ in range(14):
+        truth, step = truth + step @ truth, step @ step
+    best, second = truth.topk(2).values.T
+    is_clear = best > 1.1 * second
+    found = RSFLabelPropagation(alpha=0.99, sigma=0, seed=0, **options).predict(y, graph)
+    assert is_clear.sum() > size / 2
+    assert torch.equal(found[is_clear], truth.argmax(1)[is_clear])
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])

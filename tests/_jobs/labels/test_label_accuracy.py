@@ -195,7 +195,7 @@ def test_a_choice_at_the_edge_warns():
         ({"scoring": "f1"}, "'scoring' is 'f1'.*'roc_auc'"),
         ({"scoring": lambda *_: float("nan")}, "'scoring' returned NaN"),
         ({"scoring": "roc_auc", "val_mask": VALIDATION & (Y == 1)}, "all of one class"),
-        ({"val_mask": None, "mask": NODES == 3}, "'mask' give 1 labelled nodes"),
+        ({"val_mask": None, "mask": NODES == 3}, "'y' has labels of the class 0 only"),
     ],
 )
 def test_bad_arguments_for_the_choice(bad, message):

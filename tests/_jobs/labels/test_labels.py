@@ -86,10 +86,11 @@ def test_forms_of_labels(y, mask):
     assert torch.equal(layer(y, EDGES, mask), layer(SEEDS.float(), EDGES))
 
 
-def test_an_unused_category_is_a_class_and_plain_names_are_refused():
+def test_an_unused_category_is_a_class_and_plain_names_are_sorted():
     assert RSFLabelPropagation()(NAMES.add_categories("top"), EDGES).shape == (N, 4)
-    with pytest.raises(TypeError, match=r"'y' is a list.*pandas\.Categorical"):
-        RSFLabelPropagation()(list(NAMES), EDGES)
+    in_order = NAMES.reorder_categories(sorted(NAMES.categories))
+    layer = RSFLabelPropagation(seed=0)
+    assert torch.equal(layer(list(NAMES), EDGES), layer(in_order, EDGES))
 
 
 def test_one_column_of_soft_labels():

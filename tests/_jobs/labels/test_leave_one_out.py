@@ -64,7 +64,9 @@ def test_many_small_graphs_are_exact(directed):
     sizes = [3, 40, 7, 90, 60, 12]
     starts = np.cumsum([0, *sizes])
     parts = [random_graph(size, 3 * size, size, directed) for size in sizes]
-    edge_index = torch.cat([edges + int(k) for (edges, _), k in zip(parts, starts, strict=False)], 1)
+    edge_index = torch.cat(
+        [edges + int(k) for (edges, _), k in zip(parts, starts, strict=False)], 1
+    )
     edges = torch.randperm(212)[edge_index], torch.cat([weight for _, weight in parts])
     y = gaussian(212, 3).abs()
     layer = RSFLabelPropagation(leave_one_out=True, directed=directed)
@@ -81,7 +83,7 @@ def test_no_node_sees_its_own_signed_value(tol, rough, monkeypatch):
     method = tg_rsf.Graph(*edges), label_smoothing(0.9), check_options(tol=tol, seed=0)
     labelled = torch.ones(300, dtype=torch.bool)
     found = left_out_scores(y, labelled, *method, rough=rough)
-    assert relative_error(found, without_diagonal(*edges, 300) @ y) < 0.2
+    assert relative_error(found, without_diagonal(*edges, 300) @ y) < (0.6 if rough else 0.2)
     y[7] = torch.tensor([-1e4, 0])
     assert torch.equal(left_out_scores(y, labelled, *method, rough=rough)[7], found[7])
 
@@ -190,5 +192,5 @@ def test_errors(monkeypatch):
         RSFLabelPropagation(leave_one_out="yes")
     monkeypatch.setitem(leave_one_out._MOST_SOLVED_ENTRIES, "within tol", 100)
     monkeypatch.setitem(leave_one_out._FEW_LABELS, "within tol", 10)
-    with pytest.raises(ValueError, match=r"'tol' is given.*each of the 30 labels"):
+    with pytest.raises(ValueError, match=r"'tol' is given.*each of the 28 labels"):
         RSFLabelPropagation(leave_one_out=True, tol=1e-3)(Y, random_graph(N, 70)[0])

@@ -8,7 +8,6 @@ import torch
 from reference import random_graph
 from torch_geometric.data import Data, HeteroData
 
-import tg_rsf
 from tg_rsf import classify, label_propagation, transforms
 from tg_rsf.nn import RSFLabelPropagation
 
@@ -34,7 +33,9 @@ def scores_of(data):
     return data["paper"].y_soft if isinstance(data, HeteroData) else data.y_soft
 
 
-@pytest.mark.parametrize(("build", "options"), [(as_data, {}), (as_hetero_data, {"directed": False})])
+@pytest.mark.parametrize(
+    ("build", "options"), [(as_data, {}), (as_hetero_data, {"directed": False, "edge_type": "all"})]
+)
 def test_the_transforms_features_do_not_predict_random_labels(build, options):
     def accuracy(**more):
         scores = scores_of(transforms.RSFLabelPropagation(**options, **more)(build()))

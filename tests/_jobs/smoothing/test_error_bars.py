@@ -23,6 +23,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.usefixtures("never_dense")
 @settings(max_examples=30)
 @given(
     st.sampled_from([*OPTIONS[:5], OPTIONS[6], {"tol": 0.05}, {"tol": 0.05, "num_forests": 1}]),
@@ -44,6 +45,7 @@ def test_the_value_is_that_of_smooth(options, shape, dtype, seed):
     assert f"shape={list(shape)}" in repr(found)
 
 
+@pytest.mark.usefixtures("never_dense")
 def test_the_gradients_are_those_of_smooth():
     edge_index, weight = random_graph(SIZE, 150)
     inputs = [t.requires_grad_() for t in (gaussian(SIZE, 2), weight, torch.tensor(0.4))]

@@ -26,7 +26,7 @@ OPTIONS = [
 
 
 @pytest.fixture
-def work(monkeypatch, always_reduced):
+def work(monkeypatch, always_reduced, never_dense):
     """Counts the forests sampled, and each kind of set-up."""
     counts = Counter()
 
@@ -61,6 +61,7 @@ def test_a_second_call_does_no_set_up_and_samples_nothing(work, options):
     assert not work
 
 
+@pytest.mark.usefixtures("never_dense")
 def test_without_a_seed_each_call_has_fresh_forests():
     smoother = tg_rsf.Smoother(*EDGES)
     first, second = smoother(X), smoother(X)

@@ -136,7 +136,8 @@ def learn(
     parts = [_scaled(part, kind) for part in fit_parts(sources, task)]
 
     scored = sources.random.permutation(np.flatnonzero(_can_be_scored(kind, fitted, guiding)))
-    truth = np.vstack([fitted.truth, guiding.truth])[scored]
+    labelled = np.vstack([fitted.truth, guiding.truth])
+    truth = labelled[scored]
     prior = fitted.truth.mean(axis=0)
     offset = _offset(kind, prior, task.num_fitted)
     rows = np.stack([part.rows[scored] for part in parts])
@@ -154,7 +155,9 @@ def learn(
     linear[task.nodes[scored]] = left_out
 
     few = evidence.of(slice(MOST_SCORED))
-    rivals = {"all": left_out, "constant": np.tile(offset, (len(few.truth), 1))}
+    # The fitted labels are often balanced by design, so the guiding ones count for this rival too.
+    constant = _offset(kind, labelled.mean(axis=0), len(labelled))
+    rivals = {"all": left_out, "constant": np.tile(constant, (len(few.truth), 1))}
     for name in ("features", "labels"):
         if any(members := [part.baseline == name for part in parts]):
             rivals[name] = cross_validated(few.among(members))
@@ -242,7 +245,7 @@ def calibrate(found: Search, is_seen: Array, scores: Array, prior: Array, scorin
     if scoring == "accuracy":
         chances = _with_on_top(chances, scores)
 
-    constant = np.tile(prior, (len(truth), 1))
+    constant = np.tile(truth.mean(axis=0) if len(truth) else prior, (len(truth), 1))
     guesses = {"all": (constant, constant), "constant": (constant, constant)}
     if found.rows:
         left_out = expected("classes", cross_validated(evidence))

@@ -177,7 +177,7 @@ def _for_columns(scoring: Scoring, is_kept: Array) -> Scoring:
 def _propagate(
     classifier: labels.Classifier, y: Any, val_mask: Any, scoring: Scoring
 ) -> tuple[Fit, Tensor, dict[str, Any]]:
-    """Choose a label propagation. Return its chances, its classes, and the result's other fields."""
+    """Choose a label propagation. Return its chances, classes and the result's other fields."""
     found = labels.search(classifier, y, val_mask, scoring)
     scores = found.classifier.scores()
     seeds = to_array(classifier.seeds)

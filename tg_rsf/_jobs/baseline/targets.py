@@ -146,8 +146,8 @@ def read_values(y: Tensor, mask: Any, val_mask: Any, size: int) -> list[tuple[La
     for nodes, truth in both:
         if (too_large := np.abs(truth) >= MAX_MAGNITUDE).any():
             raise ValueError(
-                f"'y' holds {truth[too_large][0]} at node {nodes[too_large.any(axis=1)][0]}. Values "
-                f"must be finite and below {MAX_MAGNITUDE:g}, with NaN for unknown ones."
+                f"'y' holds {truth[too_large][0]} at node {nodes[too_large.any(axis=1)][0]}. "
+                f"Values must be finite and below {MAX_MAGNITUDE:g}, with NaN for unknown ones."
             )
     _check_apart(*(each.select(~np.isnan(each.truth).all(axis=1)) for each in both), val_mask)
     targets = []

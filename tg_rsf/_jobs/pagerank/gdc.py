@@ -6,7 +6,7 @@ on that growth, a function of A is another function of A / g, which is pushed li
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np

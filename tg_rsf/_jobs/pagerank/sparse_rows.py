@@ -228,11 +228,11 @@ def _push_some(
             yield RowBlock(
                 lengths[:done], scratch.columns[:size].copy(), scratch.values[:size].copy()
             )
-            if paused and paused[0] and task.settle:
-                if row := task.settle(scratch, OpenRanking(*paused)):
-                    clear(scratch, task.queries, first)
-                    first += 1
-                    yield row
+            settle = task.settle if paused and paused[0] else None
+            if settle and paused and (row := settle(scratch, OpenRanking(*paused))):
+                clear(scratch, task.queries, first)
+                first += 1
+                yield row
 
 
 def _too_long_error(task: PushTask, alpha: float) -> ValueError:
