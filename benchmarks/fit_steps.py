@@ -87,7 +87,7 @@ def fit(name: str) -> list[Any]:
         mock.patch.multiple(route, **thresholds),
         mock.patch.object(sor, "WORK_WORTH_A_PROBE", math.inf),
         # Further rounds would make up for too few steps.
-        mock.patch.object(plan.NoiseModel, "is_too_noisy", lambda *_: np.zeros(1, bool)),
+        mock.patch.object(plan.NoiseModel, "is_too_noisy", return_value=np.zeros(1, bool)),
     ):
         s, steps = np.array([fewest_steps(job, name) for job in jobs(name)]).T
     # Beside known nodes, a fit counts the steps of both sides.

@@ -36,6 +36,7 @@ NOT_IN_THE_TABLE = {
     "Estimate": "a result",
     "Forests": "a result",
     "Regression": "a result",
+    "precompile": "it takes no graph",
     "Graph": "a form of graph, which every entry is given",
 }
 REWIRING = ("transforms.RSFSparsify", "transforms.SparseGDC")

@@ -22,9 +22,10 @@ from ._jobs.rows import sample_rows
 from ._jobs.selection import select_q
 from ._jobs.smoothing import estimate, exact, smooth
 from ._label_accuracy import Classification, Regression
+from ._precompile import precompile
 from ._smoother import Smoother
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Classification",
@@ -44,6 +45,7 @@ __all__ = [
     "nn",
     "pagerank",
     "pagerank_scores",
+    "precompile",
     "precompute",
     "regress",
     "resistance",
@@ -64,7 +66,7 @@ for _name in __all__:
 
 
 def __getattr__(name: str) -> _ModuleType:
-    # These need Dask, matplotlib and scikit-learn, which are optional and slow to import.
+    # Dask and matplotlib are optional, and they and scikit-learn are slow to import.
     if name in ("distributed", "plot", "sklearn"):
         return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,7 +12,7 @@ from tg_rsf._linalg.backend import NumbaBackend
 from tg_rsf._linalg.bounds import EnergyBound, ErrorBounds, FlowCertificate, WalkCertificate
 from tg_rsf._linalg.krylov import KrylovPanels, conjugate_gradients, reduce_residual
 from tg_rsf._linalg.polynomial import Preconditioner
-from tg_rsf._problem.topology import from_edges
+from tg_rsf._problem.topology import EdgeList, from_edges
 from tg_rsf._runtime.arrays import DOUBLE
 from tg_rsf._runtime.executor import Executor
 from tg_rsf._solve.route import make_problem
@@ -24,7 +24,7 @@ class Case:
     def __init__(self, matrix, q, directed=False, seed=0):
         entries, size = matrix.tocoo(), matrix.shape[0]
         ends = entries.row.astype(np.uint32), entries.col.astype(np.uint32)
-        topology, _ = from_edges(*ends, entries.data, size, directed)
+        topology, _ = from_edges(EdgeList(*ends, entries.data, size), directed)
         self.setup = make_problem(topology, q).setup
         self.operator, self.backend = (
             self.setup.operator(),

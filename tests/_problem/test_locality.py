@@ -34,8 +34,13 @@ def share_near(graph, edge_index):
 @pytest.fixture
 def passes(monkeypatch):
     """The passes of label propagation that are made."""
-    made, propagate = [], communities.propagate_labels
-    monkeypatch.setattr(communities, "propagate_labels", lambda *a: made.append(propagate(*a)))
+    made, join = [], communities.join_groups
+
+    def counted(*arguments):
+        join(*arguments)
+        made.extend([True] * (arguments[-2] == 0))
+
+    monkeypatch.setattr(communities, "join_groups", counted)
     return made
 
 

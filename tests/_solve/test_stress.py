@@ -135,3 +135,12 @@ def test_easy_nodes_do_not_hide_a_hard_region(case):
     arguments, options = (gaussian(size, 4), edge_index), {"q": q, "directed": directed}
     found, truth = tg_rsf.smooth(*arguments, **options), tg_rsf.exact(*arguments, **options)
     assert relative_error(found[:hard], truth[:hard]) < 0.02
+
+
+def test_walks_that_a_heavy_edge_would_hold_are_not_even_started(monkeypatch):
+    edge_index = torch.cat([grid_edges(130), torch.tensor([[0], [130**2]])], dim=1)
+    weight = torch.ones(edge_index.size(1)).double()
+    weight[-1] = 1e9
+    monkeypatch.delattr("tg_rsf._sampling.wilson.sample_forest")
+    x, graph = gaussian(130**2 + 1), tg_rsf.Graph(edge_index, weight, directed=False)
+    assert relative_error(tg_rsf.smooth(x, graph), tg_rsf.exact(x, graph)) < 1e-3

@@ -15,8 +15,10 @@ from torch_geometric import EdgeIndex
 from torch_geometric.typing import SparseTensor
 
 from .._problem.csr import NO_WEIGHTS, Asymmetry
+from .._problem.topology import EdgeList
 from .._runtime.arrays import Array
 from .._runtime.caller import parameter_after
+from .._runtime.executor import SERIAL, Executor, cut_evenly
 from .._runtime.memory import require_memory
 from .limits import MAX_EDGES, MAX_MAGNITUDE, MAX_NODES
 from .options import check_integer
@@ -161,22 +163,25 @@ def check_num_nodes(num_nodes: Any) -> int | None:
     return None if num_nodes is None else check_integer(num_nodes, "num_nodes", 0, MAX_NODES)
 
 
-def _extremes(ids: Array) -> tuple[int, int]:
+def _extremes(ids: Array, executor: Executor) -> tuple[int, int]:
     if not ids.size:
         return 0, -1
+    if executor.size > 1 and len(ranges := cut_evenly(ids.shape[-1], 0, executor.size)) > 1:
+        found = executor.over(lambda start, stop: _extremes(ids[..., start:stop], SERIAL), ranges)
+        return min(least for least, _ in found), max(most for _, most in found)
     if ids.flags.carray:
         # On a small graph this is several times faster. It would copy any other array.
         return int(ids.item(ids.argmin())), int(ids.item(ids.argmax()))
     return int(ids.min()), int(ids.max())
 
 
-def check_ids(ids: Array, name: str, num_nodes: int | None) -> int:
+def check_ids(ids: Array, name: str, num_nodes: int | None, executor: Executor = SERIAL) -> int:
     """Check node ids, and return the number of nodes, which by default they imply."""
     if ids.dtype == bool:
         raise TypeError(f"'{name}' holds booleans. Pass node ids.")
     if ids.dtype.kind == "f" and (bad := ~np.isfinite(ids) | (ids != np.floor(ids))).any():
         raise ValueError(f"'{name}' holds {first_bad(ids, bad)}. Node ids are whole numbers.")
-    least, most = _extremes(ids)
+    least, most = _extremes(ids, executor)
     if least < 0:
         raise ValueError(f"'{name}' holds the negative id {first_bad(ids, ids < 0)}. {_RENUMBER}")
     needed = most + 1
@@ -237,10 +242,9 @@ def check_edge_count(edges: Edges) -> int:
     return num_edges
 
 
-def check_edge_values(edges: Edges) -> tuple[Array, Array, Array, int, float]:
-    """Return sources, targets, weights, the number of nodes, and the tolerance of symmetry."""
+def check_edge_values(edges: Edges, executor: Executor = SERIAL) -> EdgeList:
     ids = to_array(edges.edge_index)
-    num_nodes = check_ids(ids, "edge_index", check_num_nodes(edges.num_nodes))
+    num_nodes = check_ids(ids, "edge_index", check_num_nodes(edges.num_nodes), executor)
     what = f"The {num_nodes:,} nodes of 'edge_index' or 'num_nodes'"
     require_memory(_BYTES_PER_NODE * num_nodes, what, _RENUMBER)
     weights = NO_WEIGHTS
@@ -248,8 +252,13 @@ def check_edge_values(edges: Edges) -> tuple[Array, Array, Array, int, float]:
     if edges.weight is not None:
         weights = check_weights(to_array(edges.weight))
         rtol = symmetry_tolerance(edges.weight.dtype)
-    source, target = ids.astype(np.uint32, order="C")
-    return source, target, weights, num_nodes, rtol
+    ends = np.empty(ids.shape, np.uint32)
+
+    def convert(start: int, stop: int) -> None:
+        ends[:, start:stop] = ids[:, start:stop]
+
+    executor.over(convert, cut_evenly(ids.shape[1], 0, executor.size))
+    return EdgeList(ends[0], ends[1], weights, num_nodes, rtol)
 
 
 # Graphs that come as a matrix, dense or sparse, or from NetworkX.

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,19 @@ from .._runtime.arrays import (
     u64,
 )
 from .._runtime.executor import Executor, Ranges, cut_by_entries, cut_evenly
+from .._runtime.hashing import NODE_STRIDE, scramble
 from .._runtime.jit import inlined, kernel
-from .._runtime.lanes import double_zeros, load, magnitude, maximum, muladd, prefetch, store, zeros
+from .._runtime.lanes import (
+    double_zeros,
+    load,
+    magnitude,
+    maximum,
+    muladd,
+    prefetch,
+    store,
+    store_rounded,
+    zeros,
+)
 from .transfer import largest_bits, shift_components, sum_components
 
 # A product prefetches only if its panel is larger than this, and its locality is below this.
@@ -103,6 +115,9 @@ class Backend(ABC):
         `None`; the sum over the residual; and the largest in the residual.
         """
 
+    def begin_stage(self, stage: int) -> None:  # noqa: B027
+        """Note that a new part of a cycle begins. Only random rounding needs to know."""
+
     def copy(self, target: Panel, x: Panel) -> None:
         self.axpby(target, 1.0, x, 0.0, x)
 
@@ -125,6 +140,7 @@ class Backend(ABC):
 
 
 EMPTY = np.empty(0)
+_NO_KEY = u64(0)
 _VALUES_PER_TASK = 1 << 20
 
 
@@ -179,9 +195,13 @@ class NumbaBackend(Backend):
     def allocate(self, count: int) -> list[Panel]:
         return new_panels([self.num_rows] * count, self.dtype, self.width)
 
+    def rounding_key(self) -> np.uint64:
+        """Return the key by which the next pass rounds, if its panel is in half precision."""
+        return _NO_KEY
+
     def axpby(self, target: Panel, a: Any, x: Panel, b: Any, y: Panel) -> None:
         self._scalars[0], self._scalars[1] = a, b
-        self.over_rows(axpby, target, x, y, self._scalar_panel)
+        self.over_rows(axpby, target, x, y, self._scalar_panel, self.rounding_key())
 
     def dot(self, x: Panel, y: Panel, weight: Array) -> Array:
         return self._reduce(dot, x, y, weight)[0]
@@ -202,7 +222,8 @@ class NumbaBackend(Backend):
         self.over_rows(update_solution, solution, direction, residual, self._scalar_panel)
 
     def step(self, matrix: ScaledMatrix, target: Panel, terms: Terms) -> None:
-        self.over_matrix(step, matrix, matrix.scale, matrix.diagonal, target, *terms)
+        key = self.rounding_key()
+        self.over_matrix(step, matrix, matrix.scale, matrix.diagonal, target, *terms, key)
         self.executor.progress.advance()
 
     def multiply(self, matrix: ScaledMatrix, target: Panel, x: Panel, weight: Array) -> Array:
@@ -260,7 +281,8 @@ class NumbaBackend(Backend):
         for first in range(0, len(prolong), together):
             slots = prolong[first : first + together]
             executor.each(add_up, range(first, first + len(slots)))
-            self.over_rows(spread_trees, target, source, gain, slots, self._sums, stride)
+            trees = slots, self._sums, stride
+            self.over_rows(spread_trees, target, source, gain, trees, self.rounding_key())
             source, gain = target, 1.0
         self.executor.progress.advance(len(prolong))
 
@@ -271,12 +293,7 @@ class NumbaBackend(Backend):
         self, kernel: Callable[..., None], *arguments: Any, ranges: Ranges | None = None
     ) -> None:
         """Run a kernel whose last two parameters are a range of rows."""
-        ranges = ranges or self._ranges
-        if len(ranges) == 1:
-            self.executor.check()
-            kernel(*arguments, *ranges[0])
-        else:
-            self.executor.each(lambda rows: kernel(*arguments, *rows), ranges)
+        self.executor.over(partial(kernel, *arguments), ranges or self._ranges)
 
     def over_matrix(
         self,
@@ -362,6 +379,12 @@ def _row_sum(matrix: Csr, source: Panel, far: bool, e: int, last: int) -> Any:
     return total + other
 
 
+@inlined
+def store_row(panel: Panel, i: int, value: Any, key: np.uint64) -> None:
+    """Write a row. Its columns share their noise, so that none depends on its place in a block."""
+    store_rounded(panel[i], value, scramble(key + u64(i) * NODE_STRIDE))
+
+
 @kernel
 def step(
     matrix: Csr,
@@ -373,6 +396,7 @@ def step(
     previous: Panel,
     rhs: Panel,
     factors: tuple[float, float, float, float],
+    key: np.uint64,
     start: int,
     stop: int,
 ) -> None:
@@ -388,16 +412,18 @@ def step(
         rest = muladd(load(previous[i]), of_previous, load(rhs[i]) * of_rhs)
         own = of_current + of_product * diagonal[i] if diagonal.size else of_current
         rest = muladd(load(current[i]), own, rest)
-        store(target[i], muladd(total, load(scale[i]) * of_product, rest))
+        store_row(target, i, muladd(total, load(scale[i]) * of_product, rest), key)
 
 
 @kernel
-def gather(matrix: Csr, far: bool, scale: Array, panel: Panel, start: int, stop: int) -> None:
+def gather(
+    matrix: Csr, far: bool, scale: Array, panel: Panel, key: np.uint64, start: int, stop: int
+) -> None:
     """Set rows of the panel to `scale * (matrix @ panel)`. They may not be each other's columns."""
     indptr, _, _ = matrix
     for i in range(u64(start), u64(stop)):
         total = _row_sum(matrix, panel, far, u64(indptr[i]), u64(indptr[i + _ONE]))
-        store(panel[i], total * scale[i])
+        store_row(panel, i, total * scale[i], key)
 
 
 @kernel
@@ -456,11 +482,13 @@ def multiply(
 
 
 @kernel
-def axpby(target: Panel, a: Panel, b: Panel, factors: Panel, start: int, stop: int) -> None:
+def axpby(
+    target: Panel, a: Panel, b: Panel, factors: Panel, key: np.uint64, start: int, stop: int
+) -> None:
     """Set `target` to `factors[0] * a + factors[1] * b`."""
     of_a, of_b = load(factors[0]), load(factors[1])
     for i in range(u64(start), u64(stop)):
-        store(target[i], muladd(load(a[i]), of_a, load(b[i]) * of_b))
+        store_row(target, i, muladd(load(a[i]), of_a, load(b[i]) * of_b), key)
 
 
 @kernel
@@ -571,13 +599,13 @@ def spread_trees(
     target: Panel,
     source: Panel,
     gain: float,
-    slots: Array,
-    sums: Panel,
-    stride: np.uint64,
+    trees: tuple[Array, Panel, np.uint64],
+    key: np.uint64,
     start: int,
     stop: int,
 ) -> None:
     """Set `target` to `gain * source` plus each node's trees. Forests are `stride` rows apart."""
+    slots, sums, stride = trees
     count = slots.shape[0]
     for i in range(u64(start), u64(stop)):
         # Spelt out, as a loop this short costs more than its body.
@@ -588,4 +616,4 @@ def spread_trees(
             total = total + load(sums[stride * u64(2) + slots[2, i]])
         if count > 3:
             total = total + load(sums[stride * u64(3) + slots[3, i]])
-        store(target[i], total)
+        store_row(target, i, total, key)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._problem import csr
-from .._problem.ordering import renumber
+from .._problem.ordering import renumbered
 from .._runtime.arrays import Array, Csr, Panel, as_panel, i64, u32, u64
 from .._runtime.executor import Executor
 from .._runtime.hashing import scramble
@@ -87,8 +87,8 @@ def factorise(system: Grounded, directed: bool, executor: Executor) -> Factor:
         return _incomplete_lu(system, executor)
     order, pivots, rows, levels = _cholesky(system.matrix, system.free, system.ground, executor)
     turns, same = _local_turns(rows, order, levels, system.free.size), np.arange(system.free.size)
-    upper = csr.allocate(order.size, int(rows.indptr[-1]), True)
-    renumber(rows, turns, same.astype(np.uint32), upper)
+    rows = csr.truncate(rows, int(rows.indptr[-1]))
+    upper = renumbered(rows, turns, same.astype(np.uint32), np.empty, executor)
     return Factor(order.take(turns), 1.0 / pivots.take(turns), upper, None, system.diagonal)
 
 

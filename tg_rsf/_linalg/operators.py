@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._problem import csr
+from .._problem.colouring import Stages
 from .._problem.elimination import scale_members
 from .._problem.system import Boundary, System
 from .._runtime.arrays import DOUBLE, Array, DType, Panel, Segments, as_panel
@@ -96,11 +97,13 @@ class LocalOperator(LinearOperator):
     It has `num_rows` unknowns, and a panel that it multiplies needs `work_rows` rows. `width` is
     the number of lanes that it must have, if it matters. `nodes` lists the nodes of its unknowns,
     unless that is all of them. `free` is false at the entries whose rows are the identity's, and
-    `input_scale` leads from x to the right-hand side, or is zero where no one factor does.
+    `input_scale` leads from x to the right-hand side, or is zero where no one factor does. With
+    `stages`, threads can share the rows of a sweep.
     """
 
     width: int | None = None
     nodes: Array | None = None
+    stages: Stages | None = None
     free: Array = np.ones((1, 1), bool)
     input_scale: Array
 
@@ -264,6 +267,7 @@ class SchurOperator(LocalOperator):
         self.absorption_prob, self.components = schur.rows.absorption_prob, schur.components
         self._fine, self._ones = (self.num_rows, self.work_rows), np.ones(self.num_rows)
         self.input_scale = np.zeros(self.num_rows)
+        self.stages = schur.elimination.stages
         # The first multiplies x on its way in. The result is `_of_x` times x plus `_of_row` times
         # a row of the solution, and these two are in the user's order.
         self._of_input, self._of_x, self._of_row = np.empty((3, system.q.size))
@@ -281,7 +285,9 @@ class SchurOperator(LocalOperator):
     def _matrix_for(self, backend: NumbaBackend, x: Panel) -> ScaledMatrix:
         """Set the supervariables of `x` from its coarse nodes, as the matrix reads both."""
         matrix = self.matrix(backend.dtype)
-        backend.over_matrix(gather, matrix, matrix.scale, x, rows=self._fine)
+        backend.over_matrix(
+            gather, matrix, matrix.scale, x, backend.rounding_key(), rows=self._fine
+        )
         return matrix
 
     def as_iterate(self, backend: NumbaBackend, rhs: Panel, spare: Panel) -> Panel:

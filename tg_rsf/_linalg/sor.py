@@ -1,21 +1,24 @@
 """Successive over-relaxation (SOR), whose sweeps use each new value at once.
 
-A sweep costs a little less than a product, as it works in place, and gains more.
+A sweep costs a little less than a product, as it works in place, and gains more. Its rows depend
+on each other, so threads can share them only in the stages that `colouring` has found.
 """
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import count, islice
 
 import numpy as np
 
+from .._problem.colouring import Stages
+from .._runtime import atomics
 from .._runtime.arrays import Array, Csr, DType, Panel, new_panels, u64
-from .._runtime.executor import Executor
+from .._runtime.executor import Executor, num_cores
 from .._runtime.jit import kernel
-from .._runtime.lanes import load, muladd, prefetch, store
-from .backend import _AHEAD, _ONE, NumbaBackend, _row_sum, misses_the_cache
+from .._runtime.lanes import load, muladd, prefetch
+from .backend import _AHEAD, _ONE, NumbaBackend, ScaledMatrix, _row_sum, misses_the_cache, store_row
 from .operators import Iterates, LinearOperator, LocalOperator
 from .polynomial import Relaxation, StepFit
 from .setup import Setup, Summary
@@ -84,13 +87,14 @@ class Sweeps(Relaxation):
         solution: Panel | None,
     ) -> tuple[Panel, float]:
         assert isinstance(operator, LocalOperator)
+        sweeper = _sweeper(operator, backend)
         if solution is None:
             solution = panels.first
             solution["lanes"][: operator.num_rows] = 0.0
         omegas = self.omegas[::-1] if operator.transposed else self.omegas
         for before, omega in zip((1.0, *omegas), omegas, strict=False):
             # Supervariables move between two sweeps, by a factor that is the same in the transpose.
-            _sweep(operator, backend, solution, panels.rhs, min(before, omega), omega)
+            sweeper.sweep(solution, panels.rhs, omega, min(before, omega))
             backend.executor.progress.advance()
         return solution, 1.0
 
@@ -98,23 +102,61 @@ class Sweeps(Relaxation):
         return self.improve(operator, backend, panels, None)[0]
 
 
-def _sweep(
-    operator: LocalOperator,
-    backend: NumbaBackend,
-    solution: Panel,
-    rhs: Panel,
-    fine_omega: float,
-    omega: float,
-) -> None:
-    """Sweep any supervariables and then the unknowns, on one thread, as each row needs the last."""
-    matrix, size = operator.matrix(backend.dtype), operator.num_rows
-    far = misses_the_cache(size * solution.itemsize, matrix.locality)
-    sweep_rows = partial(
-        sweep, matrix.csr, far, matrix.scale, matrix.diagonal, solution, rhs[:size]
-    )
-    backend.executor.check()
-    sweep_rows(fine_omega, False, size, operator.work_rows)
-    sweep_rows(omega, operator.transposed, 0, size)
+class Sweeper:
+    """Sweeps the rows of a matrix beyond the backend's, and then those, backwards or not.
+
+    The first are supervariables, which do not read each other.
+    """
+
+    def __init__(
+        self,
+        matrix: ScaledMatrix,
+        backend: NumbaBackend,
+        stages: Stages | None = None,
+        backwards: bool = False,
+    ) -> None:
+        self._matrix = matrix
+        self._backend = backend
+        self._backwards = backwards
+        size = backend.num_rows
+        indptr = matrix.csr.indptr
+        rows, stage = np.array([[0, size]]), np.zeros(1, np.int64)
+        if stages and backend.executor.size > 1:
+            rows, stage = stages.tasks(indptr, backend.executor.size)
+        if backwards:
+            rows, stage = rows[::-1], stage[-1] - stage[::-1]
+        fine = backend.ranges_of(matrix.csr, size, indptr.size - 1)
+        stage = np.append(np.full(len(fine), -1), stage)
+        # A task has a range of rows, and waits for all the tasks of earlier stages.
+        self._tasks = np.column_stack([np.vstack([fine, rows]), stage.searchsorted(stage)])
+        # Threads that wait without a core of their own would only take one from those that work.
+        self._threads = min(backend.executor.size, num_cores()) if stages else 1
+
+    def sweep(self, solution: Panel, rhs: Panel, omega: float, fine_omega: float = 1.0) -> None:
+        matrix, backend = self._matrix, self._backend
+        far = misses_the_cache(backend.num_rows * solution.itemsize, matrix.locality)
+        system = (
+            matrix.csr[:],
+            far,
+            matrix.scale,
+            matrix.diagonal,
+            solution,
+            rhs[: backend.num_rows],
+        )
+        how = (omega, fine_omega), self._backwards, backend.rounding_key()
+        counters = np.zeros(_DONE + 1, np.int64)
+
+        def work(_: int) -> None:
+            while not _sweep_tasks(*system, *how, self._tasks, counters):
+                # The thread that is waited for may need this core.
+                backend.executor.check()
+                time.sleep(0)
+
+        backend.executor.each(work, range(self._threads))
+
+
+def _sweeper(operator: LocalOperator, backend: NumbaBackend) -> Sweeper:
+    return Sweeper(operator.matrix(backend.dtype), backend, operator.stages, operator.transposed)
 
 
 def _ending_plainly(omega: float, number: int) -> Sweeps:
@@ -198,7 +240,8 @@ def _decay(
     the first lane starts as a constant, and on an undirected one the components' means are ignored.
     """
     size = operator.num_rows
-    backend = NumbaBackend(size, dtype, _SIGN_LANES, executor.serial())
+    backend = NumbaBackend(size, dtype, _SIGN_LANES, executor)
+    sweeper = _sweeper(operator, backend)
     rhs, error = new_panels([size, operator.work_rows], dtype, _SIGN_LANES)
     signs = error["lanes"][:size]
     signs[:] = 2 * np.random.default_rng(0).integers(2, size=signs.shape, dtype=np.int8) - 1
@@ -208,7 +251,7 @@ def _decay(
     else:
         (centred,), ones = backend.allocate(1), np.ones(size)
     for done in count():
-        _sweep(operator, backend, error, rhs, omega if done else 1.0, omega)
+        sweeper.sweep(error, rhs, omega, omega if done else 1.0)
         if operator.directed:
             yield backend.largest(error)
             continue
@@ -218,38 +261,64 @@ def _decay(
         yield backend.largest(centred)
 
 
-# One sweep of successive over-relaxation, in place.
+# The counts of the tasks that are taken, and of those that are done, lie in two cache lines.
+_TAKEN, _DONE = 0, 16
+# A thread that has waited this many reads, or about ten microseconds, gives up its core.
+_MOST_SPINS = 10_000
 
 
 @kernel
-def sweep(
+def _sweep_tasks(
     matrix: Csr,
     far: bool,
     scale: Array,
     diagonal: Array,
     solution: Panel,
     rhs: Panel,
-    omega: float,
+    omegas: tuple[float, float],
     backwards: bool,
-    start: int,
-    stop: int,
-) -> None:
-    """Move each row in turn `omega` times the way to the value that solves its equation.
+    key: np.uint64,
+    tasks: Array,
+    counters: Array,
+) -> bool:
+    """Move each row omega times the way to the value that solves its equation.
 
-    The matrix is that of `steps.step`. Rows beyond `rhs` have no right-hand side and no `diagonal`.
-    If `omega` is 1, a row that no other reads before its turn may hold anything.
+    The matrix is that of `step`. Rows beyond `rhs` take the second of the `omegas`, and have no
+    right-hand side and no `diagonal`. If omega is 1, a row that no other reads before its turn may
+    hold anything.
+
+    Returns whether all tasks are taken. A task is taken only once it can start, so a thread that
+    is put to sleep while it waits holds nobody up.
     """
     indptr, indices, _ = matrix
-    for turn in range(stop - start):
-        i = u64(stop - 1 - turn if backwards else start + turn)
-        first, last = u64(indptr[i]), u64(indptr[i + _ONE])
-        if far and backwards and first >= _AHEAD:
-            for e in range(first - _AHEAD, last - _AHEAD):
-                prefetch(solution, indices[e])
-        total = _row_sum(matrix, solution, far and not backwards, first, last)
-        if i < u64(rhs.size):
-            rate = omega / (1.0 - diagonal[i]) if diagonal.size else omega
-            total = muladd(total, scale[i] * rate, load(rhs[i]) * rate)
-        else:
-            total = total * (scale[i] * omega)
-        store(solution[i], total if omega == 1 else muladd(load(solution[i]), 1.0 - omega, total))
+    spins = 0
+    while spins < _MOST_SPINS:
+        task = atomics.read(counters, _TAKEN)
+        if task == len(tasks):
+            return True
+        spins += 1
+        is_due = atomics.read(counters, _DONE) >= tasks[task, 2]
+        if not (is_due and atomics.claim(counters, _TAKEN, task)):
+            continue
+        start, stop = tasks[task, 0], tasks[task, 1]
+        is_fine = start >= rhs.size
+        omega = omegas[1] if is_fine else omegas[0]
+        descends = backwards and not is_fine
+        for turn in range(stop - start):
+            i = u64(stop - 1 - turn if descends else start + turn)
+            first, last = u64(indptr[i]), u64(indptr[i + _ONE])
+            if far and descends and first >= _AHEAD:
+                for e in range(first - _AHEAD, last - _AHEAD):
+                    prefetch(solution, indices[e])
+            total = _row_sum(matrix, solution, far and not descends, first, last)
+            if is_fine:
+                total = total * (scale[i] * omega)
+            else:
+                rate = omega / (1.0 - diagonal[i]) if diagonal.size else omega
+                total = muladd(total, scale[i] * rate, load(rhs[i]) * rate)
+            if omega != 1:
+                total = muladd(load(solution[i]), 1.0 - omega, total)
+            store_row(solution, i, total, key)
+        atomics.increment(counters, _DONE)
+        spins = 0
+    return False

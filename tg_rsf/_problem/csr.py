@@ -4,14 +4,17 @@ An edge list gets there by two counting sorts, each of which is a transposition,
 linear. SciPy's routines would need a weight for every entry, and cannot write into a mapped file.
 """
 
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._runtime.arrays import Allocator, Array, Csr, i64, u64
+from .._runtime.executor import SERIAL, Executor
 from .._runtime.hashing import scramble
-from .._runtime.jit import allocating_kernel, inlined, kernel
+from .._runtime.jit import allocating_kernel, kernel
 from .._runtime.lanes import prefetch
 
 NO_WEIGHTS = np.empty(0)
@@ -24,6 +27,10 @@ _MEAN, _SUM, _MAX = range(3)
 _AHEAD = u64(32)
 # With more rows, the places that entries go to are no longer in the cache.
 _MANY_ROWS = 1 << 16
+# Each thread of a transposition has a counter for every row. It takes at least this many entries,
+# and this many for each counter.
+_LEAST_ENTRIES_PER_THREAD = 1 << 18
+_LEAST_ENTRIES_PER_COUNTER = 2
 
 
 class Asymmetry(NamedTuple):
@@ -51,46 +58,82 @@ def truncate(matrix: Csr, num_entries: int) -> Csr:
 
 
 def transpose(
-    matrix: Csr, num_columns: int, empty: Allocator = np.empty, labels: Array = NO_IDS
+    matrix: Csr,
+    num_columns: int,
+    empty: Allocator = np.empty,
+    labels: Array = NO_IDS,
+    executor: Executor = SERIAL,
 ) -> Csr:
-    out = allocate(num_columns, matrix.indices.size, matrix.weights.size > 0, empty)
-    _write_transpose(matrix, labels, out)
+    """Return the transpose, in whose rows the entries keep their order.
+
+    An entry is listed under the number of its row or, if there are `labels`, under its own label.
+    """
+    size = matrix.indices.size
+    out = allocate(num_columns, size, matrix.weights.size > 0, empty)
+    least = max(_LEAST_ENTRIES_PER_THREAD, _LEAST_ENTRIES_PER_COUNTER * num_columns)
+    count = max(min(executor.size, size // least), 1)
+    parts = list(pairwise(size * k // count for k in range(count + 1)))
+    # The last part's counters end up at the ends of the rows, so they lie in the result.
+    earlier = np.empty((count - 1, num_columns), out.indptr.dtype)
+    places = [*earlier, out.indptr[1:]]
+    out.indptr[0] = 0
+    numbers = range(count)
+    executor.each(lambda k: _count_columns(matrix.indices, places[k], *parts[k]), numbers)
+    _to_first_places(earlier, places[-1])
+    executor.each(lambda k: _scatter(matrix, labels, places[k], out, *parts[k]), numbers)
     return out
 
 
-def group_by_row(rows: Array, columns: Array, weights: Array, num_rows: int) -> Csr:
+def group_by_row(
+    rows: Array, columns: Array, weights: Array, num_rows: int, executor: Executor = SERIAL
+) -> Csr:
     """Bucket a list of entries by row. Within a row they keep their order, and may repeat."""
     # The list is a matrix of one row, in which the entries' rows stand as columns.
     listed = Csr(np.array([0, rows.size], np.uint32), rows, weights)
-    return transpose(listed, num_rows, labels=columns)
+    return transpose(listed, num_rows, labels=columns, executor=executor)
 
 
-def from_entries(rows: Array, columns: Array, weights: Array, shape: tuple[int, int]) -> Csr:
+def from_entries(
+    rows: Array, columns: Array, weights: Array, shape: tuple[int, int], executor: Executor = SERIAL
+) -> Csr:
     """Sort the entries by two counting passes, and add up duplicates."""
-    return _canonical_transpose(group_by_row(columns, rows, weights, shape[1]), shape[0])
+    by_column = group_by_row(columns, rows, weights, shape[1], executor)
+    return _canonical_transpose(by_column, shape[0], executor)
 
 
-def with_transpose(rows: Array, columns: Array, weights: Array, size: int) -> tuple[Csr, Csr]:
+def with_transpose(
+    rows: Array, columns: Array, weights: Array, size: int, executor: Executor = SERIAL
+) -> tuple[Csr, Csr]:
     """Return a square matrix `from_entries`, and its transpose, which may be the same object.
 
     A transposition scatters all entries, so it skips those that a sorted or symmetric list spares.
     """
-    mirror = group_by_row(columns, rows, weights, size)
-    is_sorted = _is_canonical(mirror.indptr, mirror.indices)
-    is_symmetric = _is_symmetric(mirror.indptr, mirror.indices, mirror.weights.view(u64))
-    matrix = mirror if is_sorted and is_symmetric else _canonical_transpose(mirror, size)
+    mirror = group_by_row(columns, rows, weights, size, executor)
+    is_sorted = _is_canonical(mirror, executor)
+    is_symmetric = _is_symmetric(mirror, executor)
+    matrix = mirror if is_sorted and is_symmetric else _canonical_transpose(mirror, size, executor)
     if is_sorted or is_symmetric:
         return matrix, matrix if is_symmetric else mirror
     del mirror
-    return matrix, transpose(matrix, size)
+    return matrix, transpose(matrix, size, executor=executor)
 
 
-def _canonical_transpose(by_column: Csr, num_rows: int) -> Csr:
-    matrix = transpose(by_column, num_rows)
-    if _is_canonical(matrix.indptr, matrix.indices):
+def _canonical_transpose(by_column: Csr, num_rows: int, executor: Executor) -> Csr:
+    matrix = transpose(by_column, num_rows, executor=executor)
+    if _is_canonical(matrix, executor):
         return matrix
     matrix = with_weights(matrix)
     return truncate(matrix, _add_duplicates(matrix))
+
+
+def _is_canonical(matrix: Csr, executor: Executor) -> bool:
+    return not any(executor.over_rows(partial(_count_falls, *matrix[:2]), matrix.indptr))
+
+
+def _is_symmetric(matrix: Csr, executor: Executor) -> bool:
+    """Whether each entry has a mirror image of the very same weight, but for a chance of 2⁻⁶⁴."""
+    balance = partial(_balance_of_hashes, *matrix[:2], matrix.weights.view(u64))
+    return not sum(executor.over_rows(balance, matrix.indptr)) % 2**64
 
 
 def symmetrise(
@@ -106,10 +149,13 @@ def symmetrise(
     return matrix, Asymmetry(*faults.tolist())
 
 
-def strip_loops(matrix: Csr, first_row: int = 0) -> tuple[Csr, Array, Array]:
+def strip_loops(
+    matrix: Csr, first_row: int = 0, executor: Executor = SERIAL
+) -> tuple[Csr, Array, Array]:
     """Drop the loops and zeros in place. Return what is left, the loops and the row sums."""
     loops, degree = np.empty((2, matrix.indptr.size - 1))
-    matrix = truncate(matrix, _drop_loops(matrix, first_row, loops, degree))
+    if any(executor.over_rows(partial(_sum_rows, matrix, first_row, loops, degree), matrix.indptr)):
+        matrix = truncate(matrix, _drop_loops(matrix, first_row))
     if matrix.weights.size and matrix.weights.min() == 1 == matrix.weights.max():
         matrix = matrix._replace(weights=NO_WEIGHTS)
     return matrix, loops, degree
@@ -143,82 +189,81 @@ def row_of_entries(matrix: Csr) -> Array:
     return np.arange(lengths.size, dtype=np.uint32).repeat(lengths)
 
 
-@inlined
-def _prefetch_places(rows: Array, e: int, out: Csr) -> None:
-    """Fetch the counter of an entry far ahead, and the place of a nearer one."""
-    indptr, indices, values = out
-    if indptr.size > _MANY_ROWS and e + _AHEAD + _AHEAD < u64(rows.size):
-        prefetch(indptr, rows[e + _AHEAD + _AHEAD] + u64(1))
-        place = indptr[rows[e + _AHEAD] + u64(1)]
-        prefetch(indices, place)
-        if values.size:
-            prefetch(values, place)
-
-
-@inlined
-def _count_rows(rows: Array, indptr: Array) -> None:
-    """Leave each row's start one place late, where filling the row advances it to its end."""
-    indptr[:] = 0
-    for row in rows:
-        indptr[u64(row) + u64(1)] += 1
-    start = 0
-    for i in range(1, indptr.size):
-        count = indptr[i]
-        indptr[i] = start
-        start += count
+def begins_run(values: Array) -> Array:
+    """Flag the entries that differ from the one before."""
+    return np.append(True, values[1:] != values[:-1])
 
 
 @kernel
-def _write_transpose(matrix: Csr, labels: Array, out: Csr) -> None:
-    """Write the transpose, in whose rows the entries keep their order.
+def _count_columns(columns: Array, counts: Array, start: int, stop: int) -> None:
+    counts[:] = 0
+    for e in range(u64(start), u64(stop)):
+        counts[columns[e]] += 1
 
-    An entry is listed under the number of its row or, if there are `labels`, under its own label.
-    """
+
+@kernel
+def _to_first_places(earlier: Array, last: Array) -> None:
+    """Turn each part's count for each row into the place of its first entry there."""
+    place = 0
+    for i in range(last.size):
+        for k in range(len(earlier)):
+            earlier[k, i], place = place, place + earlier[k, i]
+        last[i], place = place, place + last[i]
+
+
+@kernel
+def _scatter(matrix: Csr, labels: Array, places: Array, out: Csr, start: int, stop: int) -> None:
+    """Write a range of the entries to the `places` of their columns, and advance those."""
     starts, columns, weights = matrix
-    indptr, indices, values = out
-    _count_rows(columns, indptr)
-    ends = indptr[1:]
-    for i in range(starts.size - 1):
-        for e in range(u64(starts[i]), u64(starts[i + 1])):
-            _prefetch_places(columns, e, out)
-            place = ends[columns[e]]
-            ends[columns[e]] += 1
+    _, indices, values = out
+    i = 0
+    while i + 1 < starts.size and starts[i] < stop:
+        for e in range(u64(max(starts[i], start)), u64(min(starts[i + 1], stop))):
+            if places.size > _MANY_ROWS and e + _AHEAD + _AHEAD < u64(columns.size):
+                # Fetch the counter of an entry far ahead, and the place of a nearer one.
+                prefetch(places, columns[e + _AHEAD + _AHEAD])
+                prefetch(indices, places[columns[e + _AHEAD]])
+                if values.size:
+                    prefetch(values, places[columns[e + _AHEAD]])
+            place = places[columns[e]]
+            places[columns[e]] += 1
             indices[place] = labels[e] if labels.size else i
             if weights.size:
                 values[place] = weights[e]
+        i += 1
 
 
 @kernel
-def _is_canonical(indptr: Array, indices: Array) -> bool:
-    """Whether the columns rise strictly within each row.
+def _count_falls(indptr: Array, indices: Array, start: int, stop: int) -> int:
+    """Count the columns in a range of rows that are not above the one before in their row.
 
-    It counts the entries that do not rise, and takes off those that begin a row.
+    It counts all such entries in one loop, and takes off those that begin a row.
     """
+    first = u64(indptr[start])
     falls = 0
-    for e in range(u64(1), u64(indices.size)):
+    for e in range(first + u64(1), u64(indptr[stop])):
         falls += indices[e] <= indices[e - u64(1)]
-    for i in range(1, indptr.size - 1):
+    for i in range(start + 1, stop):
         e = indptr[i]
-        if 0 < e < indptr[i + 1]:
+        if first < e < indptr[i + 1]:
             falls -= indices[e] <= indices[e - 1]
-    return falls == 0
+    return falls
 
 
 @kernel
-def _is_symmetric(indptr: Array, indices: Array, weight_bits: Array) -> bool:
-    """Whether each entry has a mirror image of the very same weight, but for a chance of 2⁻⁶⁴.
-
-    An entry above the diagonal adds a hash of its ends and weight, and one below takes it off.
-    """
+def _balance_of_hashes(
+    indptr: Array, indices: Array, weight_bits: Array, start: int, stop: int
+) -> int:
+    """Add a hash of the ends and weight of each entry above the diagonal, and subtract the rest."""
     balance = u64(0)
-    for i in range(u64(indptr.size - 1)):
+    for i in range(u64(start), u64(stop)):
         for e in range(u64(indptr[i]), u64(indptr[i + u64(1)])):
             j = u64(indices[e])
             entry = (i << u64(32)) + j if i < j else (j << u64(32)) + i
             if weight_bits.size:
                 entry ^= scramble(weight_bits[e])
             balance += scramble(entry) * (u64(i < j) - u64(j < i))
-    return balance == 0
+    return balance
 
 
 @allocating_kernel
@@ -288,25 +333,39 @@ def _merge_with_mirror(
 
 
 @kernel
-def _drop_loops(matrix: Csr, first_row: int, loops: Array, degree: Array) -> int:
-    """Drop loops and zeros in place; record the loops and row sums; return the entries left."""
+def _sum_rows(
+    matrix: Csr, first_row: int, loops: Array, degree: Array, start: int, stop: int
+) -> bool:
+    """Record the loops and the sums of the other entries. Return whether any entry must go."""
+    indptr, indices, weights = matrix
+    has_waste = False
+    for i in range(start, stop):
+        loop = total = 0.0
+        for e in range(u64(indptr[i]), u64(indptr[i + 1])):
+            w = weights[e] if weights.size else 1.0
+            if indices[e] != first_row + i and w > 0:
+                total += w
+            else:
+                loop += w
+                has_waste = True
+        loops[i] = loop
+        degree[i] = total
+    return has_waste
+
+
+@kernel
+def _drop_loops(matrix: Csr, first_row: int) -> int:
+    """Drop loops and zeros in place, and return the number of entries that are left."""
     indptr, indices, weights = matrix
     kept = start = u64(0)
     for i in range(indptr.size - 1):
         end = u64(indptr[i + 1])
-        loop = total = 0.0
         for e in range(start, end):
-            w = weights[e] if weights.size else 1.0
-            if indices[e] == first_row + i:
-                loop = w
-            elif w > 0:
+            if indices[e] != first_row + i and (not weights.size or weights[e] > 0):
                 indices[kept] = indices[e]
                 if weights.size:
-                    weights[kept] = w
-                total += w
+                    weights[kept] = weights[e]
                 kept += u64(1)
-        loops[i] = loop
-        degree[i] = total
         indptr[i + 1] = kept
         start = end
     return int(kept)

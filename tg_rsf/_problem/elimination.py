@@ -5,21 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.arrays import DOUBLE, Array, Csr, DType, i64, u32, u64
+from .._runtime.executor import SERIAL
 from .._runtime.jit import inlined, kernel
 from .._runtime.lanes import prefetch
 from .._runtime.lazy import lazy
 from . import csr
+from .colouring import Stages, in_stages
 
 _LONGEST_ROW = 255
-
-
-def initial_state(indptr: Array) -> tuple[Array, Array]:
-    """Return each node's state, and its row's length, by which the nodes take their turns.
-
-    Isolated nodes are coarse, so that every component has a coarse node.
-    """
-    lengths = np.minimum(np.diff(indptr), _LONGEST_ROW).astype(np.uint8)
-    return np.where(lengths > 0, np.uint8(OPEN), np.uint8(COARSE)), lengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +23,7 @@ class Elimination:
     `members` lists the topology's nodes that a row stands for, and `ids` has their user's ids: a
     coarse node and then its leaves, by their edges' weights; or a supervariable's nodes. `place`
     is the row of each id. A coarse row's entries towards supervariables end at `fine_ends`.
+    Many coarse rows come in `stages`, so that threads can share a sweep.
     """
 
     matrix: Csr
@@ -38,6 +32,7 @@ class Elimination:
     members: Csr
     ids: Array
     place: Array
+    stages: Stages | None
 
     @lazy
     def _single(self) -> Csr:
@@ -53,12 +48,15 @@ def eliminate(whole: Csr, order: Array, rank: Array) -> Elimination:
     The choice depends only on the edges and the user's ids, not on the topology's order.
     """
     indptr, indices, weights = whole
-    state, lengths = initial_state(indptr)
+    lengths = np.minimum(np.diff(indptr), _LONGEST_ROW).astype(np.uint8)
+    # Isolated nodes are coarse, so that every component has a coarse node.
+    state = np.where(lengths > 0, np.uint8(OPEN), np.uint8(COARSE))
     turns = rank.take(np.argsort(lengths.take(rank), kind="stable"))
     eliminate_in_turn(indptr, indices, turns, state)
     fine = state == FINE
     kinds = ~fine, fine & (lengths == 1), fine & (lengths > 1)
     coarse, leaves, others = (np.flatnonzero(kind).astype(np.uint32) for kind in kinds)
+    coarse, stages = in_stages(whole, coarse, SERIAL)
 
     # Equal rows are found by a hash table, and the first of each kind stands for all.
     group, heads = np.empty_like(others), np.empty_like(others)
@@ -81,7 +79,9 @@ def eliminate(whole: Csr, order: Array, rank: Array) -> Elimination:
         links = np.concatenate([np.ones(coarse.size), weights.take(stems), np.ones(others.size)])
     members = csr.group_by_row(place.take(nodes), nodes, links, copied.size)
     matrix, ids = csr.truncate(matrix, matrix.indptr[-1]), order.take(members.indices)
-    return Elimination(matrix, fine_ends[: coarse.size], coarse, members, ids, place.take(rank))
+    return Elimination(
+        matrix, fine_ends[: coarse.size], coarse, members, ids, place.take(rank), stages
+    )
 
 
 # Choose nodes with no edge between them, and build the rows of the graph that is left.
@@ -102,21 +102,6 @@ def eliminate_in_turn(indptr: Array, indices: Array, turns: Array, state: Array)
             state[node] = FINE
             for e in range(u64(indptr[node]), u64(indptr[node + _ONE])):
                 state[indices[e]] = COARSE
-
-
-@kernel
-def eliminate_what_is_sure(
-    indptr: Array, indices: Array, turns: Array, rank: Array, state: Array
-) -> None:
-    """Eliminate in one block of a split graph, where a node waits for open ones of lower rank."""
-    for node in turns:
-        waits = False
-        for other in indices[indptr[node] : indptr[node + _ONE]]:
-            if state[other] == FINE:
-                state[node] = COARSE
-            waits |= state[other] == OPEN and rank[other] < rank[node]
-        if state[node] == OPEN and not waits:
-            state[node] = FINE
 
 
 @inlined

@@ -4,10 +4,13 @@ Breadth-first search gives one candidate, and the components too. Label propagat
 communities in a few passes over the edges, gives another. A sample of the edges judges them.
 """
 
+from functools import partial
+
 import numpy as np
 
-from .._runtime.arrays import Array, Csr, u32, u64
-from .._runtime.jit import kernel
+from .._runtime.arrays import Allocator, Array, Csr, u32, u64
+from .._runtime.executor import Executor, cut_by_entries, cut_evenly
+from .._runtime.jit import allocating_kernel, kernel
 from .._runtime.lanes import prefetch
 from . import csr
 
@@ -31,15 +34,22 @@ LEAST_GAIN_OF_A_PASS = 0.12
 # Labels are counted by their low bits, in a table that fits the first cache. The rare clash only
 # makes one node's choice worse.
 VOTE_SLOTS = 4096
+# The nodes of a batch choose their groups at once, so that threads can share them. A node sees the
+# moves of earlier batches, and with this many batches that is nearly all earlier moves.
+BATCHES_PER_PASS = 32
 # So many neighbours are enough to tell a node's community, and a hub then costs no more.
 _MOST_VOTERS = u64(32)
+# A vote takes as long as a product would need to read a row of this many bytes.
+_COST_OF_A_VOTE = 256
 # The kernels fetch memory this many entries, or rows, before they read it.
 _ENTRIES_AHEAD = u64(64)
 _AHEAD = 8
 UNSEEN = 0xFFFFFFFF
 
 
-def fast_order(links: Csr, matrix: Csr, breadth_first: Array) -> tuple[Array, float]:
+def fast_order(
+    links: Csr, matrix: Csr, breadth_first: Array, executor: Executor
+) -> tuple[Array, float]:
     """Return the user's id for each row, and the share of the edges whose ends are then near.
 
     The candidates are the user's order, which makes x cheap to read; breadth first, which suits
@@ -47,16 +57,23 @@ def fast_order(links: Csr, matrix: Csr, breadth_first: Array) -> tuple[Array, fl
     """
     order = np.arange(breadth_first.size, dtype=np.uint32)
     ends = _sample_of_edges(links)
-    locality = _locality(ends, order)
+    locality = _locality(ends, order.size)
     # The user's order is kept unless another is clearly better.
     to_beat = locality.mean() + LEAST_GAIN_IN_LOCALITY
-    if to_beat < 1 and (found := _locality(ends, breadth_first)).mean() > to_beat:
-        order, locality, to_beat = breadth_first, found, found.mean()
+    if to_beat < 1:
+        level = csr.inverse_of(breadth_first)
+        if (found := _locality(level[ends], order.size)).mean() > to_beat:
+            order, locality, to_beat = breadth_first, found, found.mean()
     if order.size >= LEAST_NODES_FOR_COMMUNITIES and to_beat < AMPLE_LOCALITY:
-        grouped = _by_community(links, ends, breadth_first, to_beat)
-        if grouped is not None and (found := _locality(ends, grouped)).mean() > to_beat:
-            order, locality = grouped, found
-    return _sort_windows(matrix, order), float(locality[0])
+        label = _communities(links, ends, to_beat, executor)
+        if label is not None:
+            # A label is a node's id. Sorting by its place breadth first keeps each component
+            # together, and puts a small group near its neighbours.
+            ids = np.arange(order.size, dtype=np.uint32)
+            grouped = csr.group_by_row(level.take(label), ids, csr.NO_WEIGHTS, ids.size).indices
+            if (found := _locality(csr.inverse_of(grouped)[ends], ids.size)).mean() > to_beat:
+                order, locality = grouped, found
+    return _sort_windows(matrix, order, executor), float(locality[0])
 
 
 def _sample_of_edges(matrix: Csr) -> Array:
@@ -65,10 +82,10 @@ def _sample_of_edges(matrix: Csr) -> Array:
     return np.stack([matrix.indptr.searchsorted(entries, "right") - 1, matrix.indices[entries]])
 
 
-def _locality(ends: Array, order: Array) -> Array:
+def _locality(ends: Array, num_nodes: int) -> Array:
     """Return the shares of the edges whose ends are near enough for the inner and outer cache."""
-    first, second = csr.inverse_of(order)[ends].astype(np.int64)
-    reach = np.array([[2 * WINDOW_ROWS], [_largest_group(order.size)]])
+    first, second = ends.astype(np.int64)
+    reach = np.array([[2 * WINDOW_ROWS], [_largest_group(num_nodes)]])
     return 1.0 - (np.abs(first - second) >= reach).sum(axis=1) / max(first.size, 1)
 
 
@@ -76,45 +93,82 @@ def _largest_group(num_nodes: int) -> int:
     return min(max(num_nodes // 16, 2 * WINDOW_ROWS), LARGEST_COMMUNITY)
 
 
-def _by_community(links: Csr, ends: Array, breadth_first: Array, to_beat: float) -> Array | None:
-    """List the nodes by community, or return `None` if too few edges would lie inside one."""
-    count = breadth_first.size
-    inside = 0.0
-    label = np.arange(count, dtype=np.uint32)
+def _communities(links: Csr, ends: Array, to_beat: float, executor: Executor) -> Array | None:
+    """Label each node's community, or return `None` if too few edges would lie inside one."""
+    indptr, indices, _ = links
+    count = indptr.size - 1
+    label, choice = np.tile(np.arange(count, dtype=np.uint32), (2, 1))
     size = np.ones(count, np.uint32)
-    votes = np.zeros(VOTE_SLOTS, np.uint32)
     limit = _largest_group(count)
+    choose = partial(choose_groups, indptr, indices, label, size, limit, choice)
+    inside = 0.0
     while True:
-        propagate_labels(links.indptr, links.indices, label, size, votes, limit)
+        for k in range(BATCHES_PER_PASS):
+            batch = count * k // BATCHES_PER_PASS, count * (k + 1) // BATCHES_PER_PASS
+            executor.over(choose, cut_by_entries(indptr, *batch, _COST_OF_A_VOTE, executor.size))
+            join_groups(label, size, limit, choice, *batch)
         before, inside = inside, np.equal(*label[ends]).mean()
         if inside < before + LEAST_GAIN_OF_A_PASS or inside > AMPLE_LOCALITY:
-            break
-    if inside <= to_beat:
-        return None
-    # A label is a node's id. Sorting by its place breadth first keeps each component together,
-    # and puts a small group near its neighbours.
-    place = csr.inverse_of(breadth_first).take(label)
-    ids = np.arange(count, dtype=np.uint32)
-    return csr.group_by_row(place, ids, csr.NO_WEIGHTS, count).indices
+            return label if inside > to_beat else None
 
 
-def _sort_windows(matrix: Csr, order: Array) -> Array:
+def _sort_windows(matrix: Csr, order: Array, executor: Executor) -> Array:
     """Sort each window of `order` by row length, so that the processor predicts a row's end."""
-    lengths = np.minimum(np.diff(matrix.indptr), LONG_ROW).astype(np.uint8).take(order)
-    windows = [slice(k, k + WINDOW_ROWS) for k in range(0, order.size, WINDOW_ROWS)]
-    return np.concatenate([order[w].take(lengths[w].argsort(kind="stable")) for w in windows])
+    lengths = np.minimum(np.diff(matrix.indptr), LONG_ROW).astype(np.uint8)
+    out = np.empty_like(order)
+    count = -(-order.size // WINDOW_ROWS)
+    ranges = cut_evenly(count, _COST_OF_A_VOTE * WINDOW_ROWS, executor.size)
+    executor.over(partial(_sort_by_length, order, lengths, out), ranges)
+    return out
 
 
-@kernel
-def propagate_labels(
-    indptr: Array, indices: Array, label: Array, size: Array, votes: Array, limit: int
-) -> None:
-    """Move each node in turn to the group that most of its neighbours are in, if that has room.
+def renumbered(matrix: Csr, order: Array, rank: Array, empty: Allocator, executor: Executor) -> Csr:
+    """List the rows in this `order`, and give each column its `rank`.
 
-    `size` counts each label's nodes, up to `limit`, which is below 2²⁴. `votes` holds zeros.
+    A row's entries keep their order, so a seed keeps its forests.
     """
+    out = csr.allocate(order.size, matrix.indices.size, matrix.weights.size > 0, empty)
+    out.indptr[0] = 0
+    np.diff(matrix.indptr).take(order).cumsum(out=out.indptr[1:])
+    executor.over_rows(partial(_renumber, matrix, order, rank, out), out.indptr)
+    return out
+
+
+@allocating_kernel
+def _sort_by_length(order: Array, lengths: Array, out: Array, start: int, stop: int) -> None:
+    """Sort a range of windows by counting."""
+    places = np.empty(LONG_ROW + 2, np.int64)
+    for first in range(start * WINDOW_ROWS, stop * WINDOW_ROWS, WINDOW_ROWS):
+        window = order[first : first + WINDOW_ROWS]
+        places[:] = 0
+        for node in window:
+            places[lengths[node] + 1] += 1
+        for length in range(LONG_ROW):
+            places[length + 1] += places[length]
+        for node in window:
+            out[first + places[lengths[node]]] = node
+            places[lengths[node]] += 1
+
+
+@allocating_kernel
+def choose_groups(
+    indptr: Array,
+    indices: Array,
+    label: Array,
+    size: Array,
+    limit: int,
+    choice: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Choose for each node the group that most of its neighbours are in.
+
+    `size` counts each label's nodes, up to `limit`, which is below 2²⁴.
+    """
+    votes = np.empty(VOTE_SLOTS, np.uint32)
+    votes[:] = 0
     last, mask = u64(indices.size - 1), u32(VOTE_SLOTS - 1)
-    for i in range(u64(label.size)):
+    for i in range(u64(start), u64(stop)):
         first, best = u64(indptr[i]), u64(label[i])
         end = min(u64(indptr[i + u64(1)]), first + _MOST_VOTERS)
         for e in range(first, end):
@@ -128,10 +182,19 @@ def propagate_labels(
             best = max(best, (score << u64(32)) | u64(group))
         for e in range(first, end):
             votes[label[indices[e]] & mask] = 0
-        if size[u32(best)] < limit:
+        choice[i] = u32(best)
+
+
+@kernel
+def join_groups(
+    label: Array, size: Array, limit: int, choice: Array, start: int, stop: int
+) -> None:
+    """Move each node in turn to the group of its choice, if that has room."""
+    for i in range(u64(start), u64(stop)):
+        if size[choice[i]] < limit:
             size[label[i]] -= 1
-            size[u32(best)] += 1
-            label[i] = u32(best)
+            size[choice[i]] += 1
+            label[i] = choice[i]
 
 
 @kernel
@@ -176,17 +239,15 @@ def spread_breadth_first(
 
 
 @kernel
-def renumber(matrix: Csr, order: Array, rank: Array, out: Csr) -> None:
-    """Permute rows and columns. A row's entries keep their order, so a seed keeps its forests."""
+def _renumber(matrix: Csr, order: Array, rank: Array, out: Csr, start: int, stop: int) -> None:
     starts, columns, weights = matrix
     indptr, indices, values = out
-    place = u64(0)
-    indptr[0] = 0
-    for i in range(order.size):
+    place = u64(indptr[start])
+    for i in range(start, stop):
+        prefetch(starts, order[min(i + 2 * _AHEAD, order.size - 1)])
         prefetch(columns, starts[order[min(i + _AHEAD, order.size - 1)]])
         for e in range(u64(starts[order[i]]), u64(starts[order[i] + 1])):
             indices[place] = rank[columns[e]]
             if weights.size:
                 values[place] = weights[e]
             place += u64(1)
-        indptr[i + 1] = place

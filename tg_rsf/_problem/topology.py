@@ -12,12 +12,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._runtime.arrays import DOUBLE, Allocator, Array, Csr, DType, i64
+from .._runtime.executor import SERIAL, Executor
 from .._runtime.hashing import draw_for_pairs
 from .._runtime.jit import allocating_kernel
 from .._runtime.lazy import lazy
 from . import csr
 from .elimination import Elimination, eliminate
-from .ordering import breadth_first, fast_order, renumber, spread_breadth_first
+from .ordering import breadth_first, fast_order, renumbered, spread_breadth_first
 
 T = TypeVar("T")
 
@@ -136,30 +137,35 @@ class Topology:
         return source, target, weight
 
 
+class EdgeList(NamedTuple):
+    """Checked edges. The two directions of one count as equal if they differ by at most `rtol`."""
+
+    source: Array
+    target: Array
+    weights: Array
+    num_nodes: int
+    rtol: float = 0.0
+
+
 def from_edges(
-    source: Array,
-    target: Array,
-    weights: Array,
-    num_nodes: int,
-    directed: bool,
-    rtol: float = 0.0,
-    reduce: str = "mean",
+    edges: EdgeList, directed: bool, reduce: str = "mean", executor: Executor = SERIAL
 ) -> tuple[Topology, csr.Asymmetry]:
     """Build the topology. Unless `directed`, symmetrise it, and say what that changed."""
+    source, target, weights, size, rtol = edges
     if directed:
-        matrix = csr.from_entries(target, source, weights, (num_nodes, num_nodes))
+        matrix = csr.from_entries(target, source, weights, (size, size), executor)
         asymmetry = csr.Asymmetry(0, 0, 0, 0)
     else:
-        both = csr.with_transpose(target, source, weights, num_nodes)
+        both = csr.with_transpose(target, source, weights, size, executor)
         matrix, asymmetry = csr.symmetrise(*both, rtol, reduce)
         del both
-    matrix, loops, degree = csr.strip_loops(matrix)
+    matrix, loops, degree = csr.strip_loops(matrix, executor=executor)
 
     links = matrix
     if directed:
         pattern = matrix._replace(weights=csr.NO_WEIGHTS)
-        links, _ = csr.symmetrise(pattern, csr.transpose(pattern, num_nodes), 0.0)
-    return from_rows(matrix, links, loops, degree, directed), asymmetry
+        links, _ = csr.symmetrise(pattern, csr.transpose(pattern, size, executor=executor), 0.0)
+    return from_rows(matrix, links, loops, degree, directed, executor=executor), asymmetry
 
 
 def from_rows(
@@ -169,6 +175,7 @@ def from_rows(
     degree: Array,
     directed: bool,
     empty: Allocator = np.empty,
+    executor: Executor = SERIAL,
 ) -> Topology:
     """Order the nodes of a matrix without loops. `links` has each of its edges both ways.
 
@@ -180,10 +187,8 @@ def from_rows(
 
     locality = 1.0
     if num_nodes > MOST_NODES_IN_GIVEN_ORDER:
-        order, locality = fast_order(links, matrix, order)
-        renumbered = csr.allocate(num_nodes, matrix.indices.size, matrix.weights.size > 0, empty)
-        renumber(matrix, order, csr.inverse_of(order), renumbered)
-        matrix = renumbered
+        order, locality = fast_order(links, matrix, order, executor)
+        matrix = renumbered(matrix, order, csr.inverse_of(order), empty, executor)
         picks = order.astype(np.intp)
         loops, degree, component = (values.take(picks) for values in (loops, degree, component))
     else:
@@ -293,4 +298,4 @@ def dropout_factors(
 def drop_edges(topology: Topology, p: float, key: np.uint64) -> Topology:
     source, target, weights = topology.edge_list()
     weights *= dropout_factors(source, target, topology.directed, p, key)
-    return from_edges(source, target, weights, topology.num_nodes, topology.directed)[0]
+    return from_edges(EdgeList(source, target, weights, topology.num_nodes), topology.directed)[0]

@@ -19,6 +19,8 @@ Array = NDArray[Any]
 DType = np.dtype[Any]
 SINGLE = np.dtype(np.float32)
 DOUBLE = np.dtype(np.float64)
+# Kernels see float16 as its bits.
+HALF = np.dtype(np.uint16)
 Panel = Any
 """A few columns, or lanes, of every row, in the backend's own form."""
 Allocator = Callable[[int, Any], Array]

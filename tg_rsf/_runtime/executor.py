@@ -4,6 +4,8 @@ The threads live for one call, so that a fork never inherits them. Kernels relea
 takes a range of rows that is large enough to repay handing it over.
 """
 
+import os
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
@@ -24,6 +26,11 @@ LEAST_SIZE_FOR_BACKGROUND = 3_000_000
 LEAST_NODES_FOR_THREADS = 8192
 
 T = TypeVar("T")
+
+
+def num_cores() -> int:
+    """Return the number of cores that this process may use. Only Linux can restrict it so."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def ignoring_underflow() -> np.errstate:
@@ -103,12 +110,29 @@ class Executor:
         for helper in helpers:
             helper.result()
 
+    def over(self, function: Callable[[int, int], T], ranges: "Ranges") -> list[T]:
+        """Call `function` on the start and the stop of every range, and return the results."""
+        if len(ranges) == 1:
+            self.check()
+            return [function(*ranges[0])]
+        results: dict[int, T] = {}
+        self.each(lambda k: results.update({k: function(*ranges[k])}), range(len(ranges)))
+        return [results[k] for k in range(len(ranges))]
+
+    def over_rows(self, function: Callable[[int, int], T], indptr: Array) -> list[T]:
+        """The same for ranges of a sparse matrix's rows."""
+        return self.over(function, cut_by_entries(indptr, 0, indptr.size - 1, 0, self.size))
+
     def dismiss(self) -> None:
         """End the job's threads and its progress bar. A kernel that still runs stops at its end."""
         self._cancelled[0] = True
         self.progress.close()
         if self._pool is not None:
             self._pool.shutdown(wait=False)
+
+
+SERIAL = Executor()
+"""For work that is too small, or too rare, to be worth threads."""
 
 
 def run_job(

@@ -47,6 +47,7 @@ class Stream(IntEnum):
     DROPOUT = -2
     SOLUTION = -3
     ADJOINT = -4
+    ROUNDING = -5
 
 
 def derive_seed(seed: int, stream: int) -> int:

@@ -3,21 +3,38 @@
 A panel is a 1-D array of records, each a fixed number of floats, so its dtype tells the compiler
 the width. LLVM maps the vectors onto whatever instructions the processor has. Left to itself it
 would keep a row's running sum in memory.
+
+A panel in half precision holds float16 as bits, since numba has no such type on the CPU. Its rows
+are loaded as float32, and `store_rounded` rounds them at random.
 """
 
 import operator
+import platform
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import models, overload, register_model
 
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
 CACHE_LINE = 64
 _INT32 = ir.IntType(32)
+# float32 has this many more bits of mantissa than float16, whose normal numbers have this range.
+_DROPPED_BITS = 13
+_LEAST_HALF, _LARGEST_HALF = 2.0**-14, 65504.0
+
+
+@cache
+def converts_halves() -> bool:
+    """Whether the target has instructions for float16. Without them such a kernel cannot link."""
+    if platform.machine().lower() in ("aarch64", "arm64"):
+        return True
+    features = getattr(config, "CPU_FEATURES", None)
+    return "+f16c" in (codegen.get_host_cpu_features() if features is None else features)
 
 
 class Lanes(types.Type):
@@ -41,7 +58,11 @@ class _LanesModel(models.PrimitiveModel):
 
 def _lanes_of(record: Any) -> Lanes:
     field = record.typeof("lanes")
-    return Lanes(field.dtype, field.shape[0])
+    return Lanes(types.float32 if _is_half(record) else field.dtype, field.shape[0])
+
+
+def _is_half(record: Any) -> bool:
+    return record.typeof("lanes").dtype == types.uint16
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> Any:
@@ -62,8 +83,37 @@ def _read(builder: Any, address: Any, lanes: Lanes) -> Any:
     return builder.load(builder.bitcast(address, lanes.llvm.as_pointer()), align=4)
 
 
+def _read_half(builder: Any, address: Any, lanes: Lanes) -> Any:
+    halves = ir.VectorType(ir.HalfType(), lanes.width)
+    stored = builder.load(builder.bitcast(address, halves.as_pointer()), align=2)
+    return builder.fpext(stored, lanes.llvm)
+
+
+def _rounded_to_half(builder: Any, value: Any, noise: Any) -> Any:
+    """Round each lane up or down, with the chances that keep its mean, by 32 bits of `noise`.
+
+    Random bits are added below the last one that float16 keeps, and then cut off. A subnormal is
+    first raised into the lowest normal range, whose steps are the same.
+    """
+    floats, width = value.type, value.type.count
+    integers = ir.VectorType(_INT32, width)
+    dropped = (1 << _DROPPED_BITS) - 1
+    bits = builder.bitcast(value, integers)
+    sign = builder.and_(bits, integers(-(2**31)))
+    size = builder.bitcast(builder.xor(bits, sign), floats)
+    largest, least = floats(_LARGEST_HALF), floats(_LEAST_HALF)
+    size = builder.select(builder.fcmp_ordered("<", size, largest), size, largest)
+    lift = builder.select(builder.fcmp_ordered("<", size, least), least, floats(0.0))
+    first = builder.insert_element(integers(0), builder.and_(noise, _INT32(dropped)), _INT32(0))
+    dither = builder.shuffle_vector(first, first, integers(0))
+    bits = builder.add(builder.bitcast(builder.fadd(size, lift), integers), dither)
+    size = builder.fsub(builder.bitcast(builder.and_(bits, integers(~dropped)), floats), lift)
+    signed = builder.bitcast(builder.or_(builder.bitcast(size, integers), sign), floats)
+    return builder.fptrunc(signed, ir.VectorType(ir.HalfType(), width))
+
+
 def _write(builder: Any, address: Any, value: Any) -> None:
-    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=2)
 
 
 def _address(context: Any, builder: Any, kinds: Any, args: Any, width: int) -> Any:
@@ -103,17 +153,32 @@ def load(_: Any, row: Any) -> Any:
     if isinstance(row, types.Float):
         return row(row), lambda _c, _b, _s, args: args[0]
     lanes = _lanes_of(row)
-    return lanes(row), lambda _c, builder, _s, args: _read(builder, args[0], lanes)
+    read = _read_half if _is_half(row) else _read
+    return lanes(row), lambda _c, builder, _s, args: read(builder, args[0], lanes)
 
 
 @intrinsic
 def store(_: Any, row: Any, value: Any) -> Any:
-    """Write a panel's row."""
+    """Write a row of a panel in single or double precision."""
+    assert not _is_half(row), "half precision takes store_rounded"
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         _write(builder, args[0], _convert(context, builder, args[1], value, _lanes_of(row)))
 
     return types.none(row, value), generate
+
+
+@intrinsic
+def store_rounded(_: Any, row: Any, value: Any, noise: Any) -> Any:
+    """Write a row of any panel. Only half precision reads the `noise`, which is 64 random bits."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        lanes = _convert(context, builder, args[1], value, _lanes_of(row))
+        if _is_half(row):
+            lanes = _rounded_to_half(builder, lanes, builder.trunc(args[2], _INT32))
+        _write(builder, args[0], lanes)
+
+    return types.none(row, value, types.uint64), generate
 
 
 @intrinsic

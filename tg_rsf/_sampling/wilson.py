@@ -57,7 +57,7 @@ def draw_budget(num_nodes: int) -> int:
 
 
 def check_walks(system: System, least_absorption_prob: float = 0.0) -> None:
-    """Refuse at once a system on which the first walk of each component is already too long."""
+    """Refuse at once a system whose components, or heavy edges, hold a walk for too long."""
     topology = system.topology
     budget = draw_budget(system.q.size)
     # Walks that may end at known nodes are shorter than q alone would make them.
@@ -67,6 +67,17 @@ def check_walks(system: System, least_absorption_prob: float = 0.0) -> None:
         diagonal = system.sum_components(system.diagonal)
         if (diagonal / system.components.mass).sum() > budget:
             raise WalksTooLongError
+        # Beyond twice the budget, the forests would nearly always fail, and only after seconds.
+        if topology.matrix.weights.size and _draws_along_edges(system) > 2 * budget:
+            raise WalksTooLongError
+
+
+def _draws_along_edges(system: System) -> float:
+    """Return the mean number of draws that walks spend going to and fro along single edges."""
+    _, indices, weights = matrix = system.topology.matrix
+    inverse = system.inverse_diagonal
+    returns = (weights * inverse.take(csr.row_of_entries(matrix))) * (weights * inverse[indices])
+    return float((returns / np.maximum(1 - returns, 1e-16)).sum())
 
 
 def walk_of(system: System, least_absorption_prob: float = 0.0) -> Walk:

@@ -10,17 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.backend import Backend, Correction, NoiseWeights
+from .._linalg import half
+from .._linalg.backend import Backend, Correction, NoiseWeights, NumbaBackend
 from .._linalg.operators import Iterates, LinearOperator
 from .._linalg.setup import Setup
-from .._runtime.arrays import Array, Panel
+from .._runtime.arrays import SINGLE, Array, Panel
 from .._runtime.executor import Executor
+from .._runtime.hashing import Stream, derive_seed
 from .._sampling.forests import ForestCache, ForestSet, Sampler
 from .._sampling.wilson import walk_of
 from .blocks import Block, Blocks
 from .plan import Plan
 from .rounds import Relaxer, Rounds, local_weights
 from .route import Route, Stats
+
+# The stages of a cycle, after its first steps.
+_RESIDUAL, _FORESTS, _FIRST_ROUND = 1, 2, 3
 
 
 def two_grid_cycle(
@@ -53,8 +58,10 @@ def two_grid_cycle(
         if not wanted.any():
             break
         rounds.count_another(wanted)
+        backend.begin_stage(_FIRST_ROUND + int(rounds.counts.max()))
         source = relaxer.take_round(correction.source, correction.gain, wanted)
         correction = _with_residual(operator, backend, panels, source, correction.gain)
+    backend.begin_stage(_FORESTS)
     forests.correct(operator, backend, correction)
     solution = correction.target
     if rounds_last:
@@ -68,6 +75,7 @@ def _with_residual(
     """Put the residual of `gain * source` in the panel that is free."""
     rhs, first, second = panels
     target, residual = (second, first) if source is second else (first, second)
+    backend.begin_stage(_RESIDUAL)
     operator.residual(backend, residual, source, rhs, gain)
     return Correction(target, source, gain, residual)
 
@@ -79,8 +87,13 @@ def estimate_block(
     plan: Plan,
     forests: ForestSet,
     rounds: Rounds,
+    rounding_seed: int | None = None,
 ) -> tuple[Panel, Any]:
-    """Run one cycle, and return its solution and the constant to add to each component."""
+    """Run one cycle, and return its solution and the constant to add to each component.
+
+    With a `rounding_seed`, the cycle is in half precision. Centring comes first, so that an offset
+    takes none of its digits.
+    """
     if not plan.centred:
         return two_grid_cycle(operator, backend, panels, plan, forests, rounds), None
     # K keeps constants, which the steps do only roughly, so each component's mean goes around the
@@ -90,7 +103,17 @@ def estimate_block(
         removed = None
     else:
         operator.remove_means(backend, panels.rhs, means)
-    solution = two_grid_cycle(operator, backend, panels, plan, forests, rounds, removed)
+
+    def cycle(backend: Backend, panels: Iterates, scale: Array | None = None) -> Panel:
+        shifts = removed if scale is None else removed * scale
+        return two_grid_cycle(operator, backend, panels, plan, forests, rounds, shifts)
+
+    if rounding_seed is None:
+        solution = cycle(backend, panels)
+    else:
+        assert plan.noise is not None
+        assert isinstance(backend, NumbaBackend)
+        solution = half.in_half_precision(cycle, backend, panels, plan.noise.lowest, rounding_seed)
     if operator.transposed or not operator.directed:
         means -= operator.solution_means(backend, solution)
     return solution, means
@@ -151,7 +174,14 @@ class Estimator:
         given = rounds if plan.noise else None
         weights = self.noise_weights() if given is None else None
         layout = route.layout._replace(num_trees=self.num_trees(seed, executor))
-        blocks = Blocks(operator, x, route.precision_for(x.dtype, peak), 3, executor, layout)
+        precision = route.precision_for(x.dtype, peak)
+        blocks = Blocks(operator, x, precision, 3, executor, layout)
+        rounding_seed = None
+        # Derivatives come with their rounds or transposed, and keep all their digits.
+        is_forward = rounds is None and not operator.transposed
+        is_wide = precision == SINGLE and x.shape[1] >= half.LEAST_COLUMNS
+        if route.allows_half and is_forward and is_wide:
+            rounding_seed = derive_seed(derive_seed(seed, Stream.ROUNDING), indices.start)
         if executor.progress.total is None:
             executor.progress.total = len(blocks.columns) * (plan.num_products + len(indices))
         # Sample before the panels are made, so that the sampler's scratch space is gone by then.
@@ -161,7 +191,10 @@ class Estimator:
         def job(block: Block) -> tuple[Panel, Any]:
             backend, panels, first = block
             found = Rounds.of_block(given, weights, first, backend.width)
-            solved = estimate_block(operator, backend, Iterates(*panels), plan, forests, found)
+            iterates = Iterates(*panels)
+            solved = estimate_block(
+                operator, backend, iterates, plan, forests, found, rounding_seed
+            )
             taken[first : first + backend.width] = found.counts
             return solved
 

@@ -10,6 +10,7 @@ underflows on the way. Rows that were right already keep their values.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ from .._problem.options import Accuracy
 from .._problem.system import System
 from .._problem.topology import nearest_source, reached
 from .._runtime.arrays import Array, Csr
-from .._runtime.executor import Executor
+from .._runtime.executor import Executor, cut_evenly
 from .._runtime.jit import inlined, kernel
+from .._runtime.lanes import prefetch
 from .route import LOOSEST_LABEL_TOL
 
 # An estimate's rows are checked below this share of the largest score, and a solver's below this
@@ -48,6 +50,9 @@ _BAND_DIGITS = 6
 _DIGITS_PAST_A_LABEL = 12
 # One call of the kernel reads about this many values, between which Ctrl-C is noticed.
 _VALUES_AT_ONCE = 1 << 24
+
+# Rows of scores are fetched this many rows early.
+_AHEAD = 16
 
 # Stands for the exponent of zero, and for the urgency of a row that is not queued.
 _NONE = -(1 << 60)
@@ -318,7 +323,8 @@ def _relaxed(
     agenda = _Agenda.empty(len(x))
     rows.urgency[~is_free[order]] = _PINNED
     least = _VANISHED_SHARE * float(scores.max())
-    _load(scores, order, system.output_scale, least, rows)
+    load = partial(_load, scores, order, system.output_scale, least, rows)
+    executor.over(load, cut_evenly(len(x), x.strides[0], executor.size))
     agenda.tally[_QUEUED] = _queue_first_round(equations, rows, agenda.queue)
     changed = _settle(equations, rows, agenda, executor)
     values = rows.mantissa[changed] * system.output_scale[changed, None]
@@ -404,9 +410,18 @@ def _store(rows: _Rows, i: int, values: Array, exponent: int) -> None:
 
 
 @kernel
-def _load(scores: Array, order: Array, output_scale: Array, least: float, rows: _Rows) -> None:
+def _load(
+    scores: Array,
+    order: Array,
+    output_scale: Array,
+    least: float,
+    rows: _Rows,
+    start: int,
+    stop: int,
+) -> None:
     """Fill the rows with the solution behind the scores. Free rows below `least` stay zero."""
-    for i in range(order.size):
+    for i in range(start, stop):
+        prefetch(scores[order[min(i + _AHEAD, stop - 1)]], 0)
         given = scores[order[i]]
         peak = _peak(given)
         if output_scale[i] > 0 and peak > (1e-300 if rows.urgency[i] == _PINNED else least):

@@ -25,7 +25,7 @@ from .._problem.system import Strength, build_system, lift_faint_weights
 from .._problem.topology import GraphCache, Topology
 from .._runtime.arrays import DOUBLE, SINGLE, Array, DType
 from .._runtime.executor import Executor
-from .._runtime.lanes import CACHE_LINE
+from .._runtime.lanes import CACHE_LINE, converts_halves
 from .._runtime.memory import Budget
 from .._sampling.wilson import WalksTooLongError, check_walks, draw_budget
 from .blocks import Layout
@@ -37,7 +37,15 @@ from .footprint import (
     refuse_many_steps,
     setup_bytes,
 )
-from .plan import MOST_CHOSEN_STEPS, Demand, Plan, make_plan, steps_needed, takes_roots
+from .plan import (
+    FORESTS_BESIDE_CHOSEN_STEPS,
+    MOST_CHOSEN_STEPS,
+    Demand,
+    Plan,
+    make_plan,
+    steps_needed,
+    takes_roots,
+)
 
 # The numba kernels on the CPU. Any other device means torch ops on that device.
 HOST = "host"
@@ -92,7 +100,8 @@ class Route(NamedTuple):
     small components densely, and leaves any `large_rows` to a route of their own.
 
     `precision` is the lowest that the system allows. Under a budget, `memory` is what is left for
-    the columns and their panels, and `extras` says what else there is room for.
+    the columns and their panels, and `extras` says what else there is room for. Threads can share
+    the rows of sweeps that have stages. An estimate that `allows_half` has wide rows in 16 bits.
     """
 
     operator: Literal["Dense", "Jacobi", "Schur", "Dirichlet"]
@@ -105,6 +114,8 @@ class Route(NamedTuple):
     device: str = HOST
     memory: int | None = None
     extras: Extras = Extras()
+    has_stages: bool = False
+    allows_half: bool = False
 
     @property
     def method(self) -> Literal["estimator", "solver"]:
@@ -124,7 +135,7 @@ class Route(NamedTuple):
     def layout(self) -> Layout:
         """How the host is to share out the columns among blocks and threads."""
         layout = Layout(self.memory, spare_panel=bool(self.plan and self.plan.noise))
-        if self.preconditioner == "sweeps":
+        if self.preconditioner == "sweeps" and not self.has_stages:
             # Each row of a sweep waits for the last, so threads take blocks, even narrow ones.
             return layout._replace(shares_rows=False, bytes_per_thread=CACHE_LINE // 2)
         if self.preconditioner == "factor" and self.memory is None:
@@ -268,6 +279,12 @@ DRAWS_WORTH_A_SOLVE = 5
 DRAWS_ALWAYS_TAKEN = 500_000
 # More forests in one product would save passes, but each one's sums can be as large as a panel.
 DEVICE_FORESTS_PER_PRODUCT = 4
+# Half precision gains where the rows that a product reads lie outside the caches.
+LEAST_NODES_FOR_HALF = 200_000
+MOST_LOCALITY_FOR_HALF = 0.95
+# Long walks add up its rounding, and nodes of very different weights would strain its range.
+LEAST_EIGENVALUE_FOR_HALF = 4e-3
+WIDEST_DIAGONAL_FOR_HALF = 1e6
 
 
 def _estimator_route(request: Request, extras: Extras, executor: Executor) -> Route:
@@ -282,12 +299,35 @@ def _estimator_route(request: Request, extras: Extras, executor: Executor) -> Ro
     may_sweep = request.device == HOST and extras.sweeps
     sweeps = _sweeps_to_estimate(setup, demand, executor) if may_sweep else None
     plan = make_plan(demand, sweeps)
+    device = request.device if _suits_a_device(setup, plan) else HOST
     return Route(
         _operator(summary, plan.reduced),
         "sweeps" if sweeps else "polynomial",
         summary.estimator_precision,
         plan,
-        device=request.device if _suits_a_device(setup, plan) else HOST,
+        device=device,
+        has_stages=_has_stages(setup, plan.reduced),
+        allows_half=device == HOST and _gains_from_half(setup, plan),
+    )
+
+
+def _has_stages(setup: Setup, reduced: bool) -> bool:
+    return reduced and setup.schur.elimination.stages is not None
+
+
+def _gains_from_half(setup: Setup, plan: Plan) -> bool:
+    """Whether products wait for memory, and float16 rounds less than the forests' noise."""
+    summary, topology = setup.summary, setup.system.topology
+    return (
+        plan.noise is not None
+        and plan.centred
+        and plan.num_forests <= FORESTS_BESIDE_CHOSEN_STEPS
+        and plan.noise.lowest >= LEAST_EIGENVALUE_FOR_HALF
+        and summary.largest_diagonal <= WIDEST_DIAGONAL_FOR_HALF * summary.least_diagonal
+        and not summary.has_negligible_q
+        and topology.num_nodes >= LEAST_NODES_FOR_HALF
+        and topology.locality < MOST_LOCALITY_FOR_HALF
+        and converts_halves()
     )
 
 
@@ -417,7 +457,8 @@ def _solver_route(
     if usual is None:
         return route
     sweeps = sweeps_to_tolerance(summary, usual, solver.tol, most)
-    return route._replace(preconditioner="sweeps", first_sweeps=sweeps)
+    has_stages = _has_stages(setup, reduced)
+    return route._replace(preconditioner="sweeps", first_sweeps=sweeps, has_stages=has_stages)
 
 
 def _is_easy(setup: Setup, floor: Array, tol: float, executor: Executor) -> bool:

@@ -79,11 +79,9 @@ def build_graph(
 ) -> GraphCache:
     """Check the values of the edges, and build their topology. Errors name nodes by `ids`."""
 
-    def build(_: Executor) -> GraphCache:
-        source, target, weights, size, rtol = check_edge_values(edges)
-        topology, asymmetry = from_edges(
-            source, target, weights, size, bool(directed), rtol, reduce
-        )
+    def build(executor: Executor) -> GraphCache:
+        checked = check_edge_values(edges, executor)
+        topology, asymmetry = from_edges(checked, bool(directed), reduce, executor)
         if directed is None:
             check_symmetry(asymmetry, ids=ids)
         return GraphCache(topology)

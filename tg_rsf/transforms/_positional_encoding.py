@@ -14,7 +14,7 @@ from .._checks.strength import check_solvable
 from .._graph import topology_of
 from .._jobs.diagonal import MOST_EXACT_NODES, return_probabilities
 from .._problem.system import Teleport
-from .._problem.topology import from_edges
+from .._problem.topology import EdgeList, from_edges
 from .._runtime.docstrings import shares_arguments
 from .._runtime.executor import run_job
 from .._torch.convert import seed_tensor
@@ -99,7 +99,7 @@ class RSFPositionalEncoding(Transform):
         if topology.directed:
             # The walks of K go from a target to its sources, against those of PyG's encoding.
             source, target, weight = topology.edge_list()
-            topology, _ = from_edges(target, source, weight, topology.num_nodes, directed=True)
+            topology, _ = from_edges(EdgeList(target, source, weight, topology.num_nodes), True)
         check_solvable(topology, Teleport(self.alpha[0], 0.5, loops))
         bits = int(seed_tensor(self.seed)) if topology.num_nodes > MOST_EXACT_NODES else 0
         job = partial(return_probabilities, topology, alphas, loops, bits, self.num_forests)

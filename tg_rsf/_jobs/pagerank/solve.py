@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg.backend import misses_the_cache
+from ..._linalg.backend import NumbaBackend, ScaledMatrix
 from ..._linalg.setup import ConvergenceError
-from ..._linalg.sor import sweep
+from ..._linalg.sor import Sweeper
 from ..._problem.options import Accuracy, SolverOptions
 from ..._problem.topology import GraphCache, Topology
 from ..._runtime.arrays import DOUBLE, SINGLE, Array, new_panels
@@ -158,7 +158,7 @@ def _by_sweeps(
     to_score = alpha / (1 - alpha) * (leaving + topology.loops + dead_ends)
     size, count = restart.shape
     width = 1 if count == 1 else 4 if count <= 4 else 16
-    far = misses_the_cache(8 * size * width, topology.locality)
+    matrix = ScaledMatrix(topology.matrix, topology.locality, gain)
     scores = np.empty_like(restart)
 
     def solve_block(first: int) -> None:
@@ -169,14 +169,14 @@ def _by_sweeps(
         given["lanes"][:, :used] = restart[topology.order, columns] * gain[:, None]
         if guess is not None:
             flow["lanes"][:, :used] = guess[topology.order, columns] / to_score[:, None]
+        sweeper = Sweeper(matrix, NumbaBackend(size, DOUBLE, width, executor.serial()))
         change = np.empty((size, width))
         for done in range(_MOST_SWEEPS):
-            executor.check()
             # Measuring the change costs about as much as a sweep, so most go without.
             measures = done % _SWEEPS_PER_CHECK == 0
             if measures:
                 change[:] = flow["lanes"]
-            sweep(topology.matrix, far, gain, np.empty(0), flow, given, 1.0, False, 0, size)
+            sweeper.sweep(flow, given, 1.0)
             if measures:
                 np.abs(np.subtract(change, flow["lanes"], out=change), out=change)
                 error = np.einsum("i,ij->j", leaving, change)

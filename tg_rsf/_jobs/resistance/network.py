@@ -11,7 +11,7 @@ import numpy as np
 from ..._linalg.inverse import exact_resistances
 from ..._linalg.setup import ConvergenceError
 from ..._problem.system import System, build_system
-from ..._problem.topology import Topology, from_edges
+from ..._problem.topology import EdgeList, Topology, from_edges
 from ..._runtime.arrays import Array
 from ..._runtime.executor import Executor
 from ..._sampling.moments import Found, Moments, samples
@@ -44,7 +44,9 @@ class Network:
             touched[ends] = True
         place = np.cumsum(touched, dtype=np.uint32) - 1
         size = int(touched.sum())
-        core = from_edges(place[edges.first], place[edges.second], edges.weights, size, False)[0]
+        core = from_edges(
+            EdgeList(place[edges.first], place[edges.second], edges.weights, size), False
+        )[0]
         self.core = core
         self._q = q[touched][core.order]
         self._heavy = heavy_nodes(core)
