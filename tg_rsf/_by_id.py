@@ -12,6 +12,7 @@ import re
 from collections.abc import Callable, Hashable, Mapping, Set
 from dataclasses import replace
 from functools import wraps
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -107,7 +108,8 @@ def by_id(function: F) -> F:
         return function(*args, **kwargs)
 
     # torch.compile limits the versions of each code object, so no two functions may share one.
-    wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
+    plain = cast(FunctionType, wrapper)
+    plain.__code__ = plain.__code__.replace(co_name=function.__name__)
     return cast(F, not_scriptable(wrapper))
 
 
@@ -205,7 +207,7 @@ class Translation:
 
     def _ids_without_graph(self) -> Any:
         """A plot needs no graph. The ids are then those of what it draws."""
-        drawn = getattr(self._given.get("forests"), "root", None)
+        drawn: Any = getattr(self._given.get("forests"), "root", None)
         if drawn is None and _has_keys(self._given.get("pos")):
             drawn = _as_table(self._given.get("x"), "x")
         return distinct_ids(drawn.index, "x") if is_table(drawn) else None
@@ -286,7 +288,7 @@ class Translation:
 
     def _in_like_columns(self, table: Any) -> Any:
         """Give a second frame the first one's order of columns, if both have the same."""
-        first = self._given[self._data[0]] if self._data else None
+        first: Any = self._given[self._data[0]] if self._data else None
         if is_table(first) and first.ndim == table.ndim == 2 and table.columns.is_unique:
             is_alike = len(first.columns) == len(table.columns)
             if is_alike and set(first.columns) == set(table.columns):
@@ -309,7 +311,8 @@ class Translation:
         elif not _is_text(column):
             return table
         named = pd.Categorical(column)
-        if is_table(predictions := self._given.get("y_soft")) and predictions.ndim == 2:
+        predictions: Any = self._given.get("y_soft")
+        if is_table(predictions) and predictions.ndim == 2:
             used = named.remove_unused_categories().categories
             find(predictions.columns, used, "y_true", "Name its columns by class.", "'y_soft'")
             named = named.set_categories(predictions.columns)
@@ -334,7 +337,7 @@ class Translation:
         if isinstance(value, Set):
             places.sort()
         # Labels for the masked nodes alone come in the mask's order.
-        labels = self.arguments.get("y", self.arguments.get("y_true"))
+        labels: Any = self.arguments.get("y", self.arguments.get("y_true"))
         if name in _LISTS or (name == "mask" and len(labels) != len(self.ids)):
             return places
         return np.bincount(places, minlength=len(self.ids)) > 0

@@ -78,6 +78,8 @@ class Graph:
         Graph(num_nodes=4, num_edges=4, weighted=False, directed=False)
     """
 
+    _ids: Any
+
     def __init__(
         self,
         edge_index: "GraphLike",
@@ -112,7 +114,7 @@ class Graph:
         self._slot: GraphSlot = slot or GraphSlot(cache)
         self._topology: Topology = cache.topology
         self._device: torch.device = device
-        self._ids: Any = None
+        self._ids = None
         self._size_is_guessed = False
         # The compiler can read plain values, but not those of the topology.
         self._num_nodes = cache.topology.num_nodes

@@ -105,7 +105,8 @@ graph = tg_rsf.Graph(edge_index, num_nodes=len(x), directed=False)
 found = tg_rsf.smooth(x, graph, q=1.0)
 source, target, weight = map(torch.from_numpy, graph._topology.entries())
 source, target = source.long(), target.long()
-residual = (found - x).index_add(0, target, weight[:, None].float() * (found[target] - found[source]))
+flows = weight[:, None].float() * (found[target] - found[source])
+residual = (found - x).index_add(0, target, flows)
 assert residual.norm() < 0.01 * x.norm() and not converts_halves()
 """
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}

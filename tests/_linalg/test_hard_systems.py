@@ -172,16 +172,16 @@ def test_directed_steps_follow_how_fast_the_walks_spread(caplog):
     assert error(found[:500], dense_smooth(x[:500], cycle, **options).numpy()) < 0.02
 
 
-def test_directed_traps_that_rounding_hides_are_counted_and_stay_in_range():
+def test_directed_traps_that_rounding_hides_are_refused_with_a_way_out():
     matrix = scipy.sparse.lil_array(lattice(200))
     # Nodes 198 and 199 hear each other, and hardly anything else.
     matrix[197, 198], matrix[198, 197] = 1e-40, 0
     x, known = gaussian(200).numpy(), np.isin(range(200), [0, 100])
-    with pytest.warns(RuntimeWarning, match="cannot resolve 2 nearly detached nodes"):
-        found = tg_rsf.interpolate(x, known, matrix, directed=True)
-    truth = direct_interpolate(matrix, x, known, without_subtraction)
-    assert error(found[:198], truth[:198]) < 1e-3
-    assert x[known].min() <= found[198:].min() <= found[198:].max() <= x[known].max()
+    with pytest.raises(RuntimeError, match=r"'known' nodes are too far.*Add known nodes"):
+        tg_rsf.interpolate(x, known, matrix, directed=True)
+    known[199] = True
+    found = tg_rsf.interpolate(x, known, matrix, directed=True)
+    assert error(found, direct_interpolate(matrix, x, known, without_subtraction)) < 1e-2
 
 
 @pytest.mark.usefixtures("always_factorised")

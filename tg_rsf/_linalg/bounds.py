@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .._runtime.arrays import DOUBLE, Array, Panel, as_panel
-from .._runtime.caller import warn
 from .._runtime.executor import Executor
 from .backend import NumbaBackend
 from .factor import Factor, factorise, weigh_rows
@@ -13,7 +12,7 @@ from .grounded import add_to_parents, along_paths, route
 from .krylov import Iteration
 from .multilevel import DifferenceOperator, ShiftedOperator, refine
 from .operators import Iterates, LinearOperator, LocalOperator
-from .setup import SLACK_OF_LENGTHS, Setup, too_hard_error
+from .setup import SLACK_OF_LENGTHS, ConvergenceError, Setup, too_hard_error
 
 
 class ErrorBounds:
@@ -149,7 +148,7 @@ class WalkCertificate(Certificate):
     """Bounds a node's error on a directed graph by its walk's length times the largest residual.
 
     Rounding leaves a residual too, so walks that are too long for `tol` are cut short at random.
-    Those count as ending at the component's mean, and a warning counts the nodes that this moves.
+    If that would move a node's value, the system is refused.
     """
 
     def __init__(self, setup: Setup, transposed: bool, tol: float, executor: Executor) -> None:
@@ -167,16 +166,15 @@ class WalkCertificate(Certificate):
             leaky = system._replace(ground=system.ground + shift * system.diagonal)
             self.factor = factorise(leaky, True, executor)
             lengths = self._walk_lengths(executor, np.inf)
-            # The chance that a node's walk is cut short is `shift` times its length.
-            moved = np.inf if lengths is None else int((shift * lengths > max(tol, 1e-3)).sum())
-            if lengths is None or moved > lengths.size / 2:
+            if lengths is None:
                 raise too_hard_error()
-            warn(
-                f"Rounding cannot resolve {moved} nearly detached nodes: their walks take over "
-                f"{max(tol, 1e-3) / shift:.0e} steps to end, and they get values near the mean. "
-                "Raise the lightest weights there, smooth less strongly, or add known nodes.",
-                RuntimeWarning,
-            )
+            # The chance that a node's walk is cut short is `shift` times its length.
+            if moved := np.count_nonzero(shift * lengths > max(tol, 1e-3)):
+                raise ConvergenceError(
+                    f"'edge_weight' leaves {moved} nodes nearly detached: their walks take over "
+                    f"{max(tol, 1e-3) / shift:.0e} steps to end, which rounding cannot resolve. "
+                    "Clamp the weights to fewer decades, or smooth less strongly."
+                )
         self._peak_to_error = float(np.linalg.norm(scale * lengths))
 
     def _peak(self, backend: NumbaBackend, solution: Panel, residual: Panel, spare: Panel) -> Array:

@@ -136,7 +136,7 @@ class Sweeper:
         matrix, backend = self._matrix, self._backend
         far = misses_the_cache(backend.num_rows * solution.itemsize, matrix.locality)
         system = (
-            matrix.csr[:],
+            matrix.csr,
             far,
             matrix.scale,
             matrix.diagonal,

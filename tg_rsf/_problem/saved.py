@@ -313,7 +313,7 @@ def _open_files(folder: Path, stack: ExitStack) -> tuple[Manifest, dict[str, IO[
         manifest = _read_manifest(folder)
         try:
             return manifest, {
-                name: stack.enter_context(patiently(partial(open, folder / file, "rb")))
+                name: stack.enter_context(_open_patiently(folder / file))
                 for name, file in zip(manifest["arrays"], _files(manifest), strict=True)
             }
         except FileNotFoundError as error:
@@ -433,3 +433,7 @@ def _reduce_for_worker(topology: Topology) -> Any:
 
 
 ForkingPickler.register(Topology, _reduce_for_worker)
+
+
+def _open_patiently(path: Path) -> IO[bytes]:
+    return patiently(lambda: open(path, "rb"))

@@ -60,7 +60,7 @@ def solve_small(
         for state, column in zip(states, range(0, num_columns, width), strict=False):
             rows = system.q, *system.scales(transposed), topology.order, state
             ranges = components, (column, column + width)
-            if not _solve(topology.matrix[:], rows, members, ranges, transposed, x, out):
+            if not _solve(topology.matrix, rows, members, ranges, transposed, x, out):
                 raise too_hard_error()
         executor.progress.advance()
 

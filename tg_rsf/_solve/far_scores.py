@@ -11,7 +11,7 @@ underflows on the way. Rows that were right already keep their values.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from .._problem import csr
 from .._problem.options import Accuracy
 from .._problem.system import System
 from .._problem.topology import nearest_source, reached
-from .._runtime.arrays import Array, Csr
+from .._runtime.arrays import Array, Csr, i64
 from .._runtime.executor import Executor, cut_evenly
 from .._runtime.jit import inlined, kernel
 from .._runtime.lanes import prefetch
@@ -138,7 +138,7 @@ def settle_scores(
     """
     peaks = _row_peaks(scores)
     is_plain = _has_given_steps(accuracy)
-    is_empty = ~(scores > 0).any(axis=1) if is_plain else peaks == 0
+    is_empty: Any = ~(scores > 0).any(axis=1) if is_plain else peaks == 0
     if is_free is None:
         is_free = is_empty | (peaks < faint_share(accuracy) * peaks.max())
     is_free[system.detached] = False
@@ -531,7 +531,7 @@ def _relax_queue(
                 continue
             rows.urgency[i] = _NONE
             change = _relax(equations, rows, i, total) if most >= tally[_FLOOR] else _NONE
-            budget -= 1 + np.int64(indptr[i + 1]) - np.int64(indptr[i])
+            budget -= 1 + i64(indptr[i + 1]) - i64(indptr[i])
             if change == _NONE:
                 continue
             if not rows.changed[i]:

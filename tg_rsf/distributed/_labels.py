@@ -260,7 +260,7 @@ def _touching(edge_index: da.Array, is_chosen: Array) -> da.Array:
 
 
 def _has_end_in(ends: Array, is_chosen: Array) -> Array:
-    return is_chosen[ends].any(axis=0)
+    return is_chosen[ends[0]] | is_chosen[ends[1]]
 
 
 def _fetch_edges(job: Job, edge_index: da.Array, chosen: da.Array) -> Array:

@@ -235,8 +235,8 @@ def calibrate(found: Search, is_seen: Array, scores: Array, prior: Array, scorin
     held_out = _views_of(by_candidate.get(found.best, scores[:0]))
     # A few rows near the labels can be far longer than the rest, so the median sets the scale.
     is_reached = scores.any(axis=1)
-    sizes = [np.median(view[is_reached].std(axis=1)) or 1.0 for view in views.values()]
-    sizes = np.array(sizes, np.float32)[:, None, None]
+    medians = [np.median(view[is_reached].std(axis=1)) or 1.0 for view in views.values()]
+    sizes = np.array(medians, np.float32)[:, None, None]
     offset = _offset("classes", prior, 1)
     rows = np.stack(list(held_out.values())) / sizes
     evidence = Evidence("classes", truth, rows, offset, _TRUST_IN_VIEWS)

@@ -182,7 +182,7 @@ def _propagate(
     scores = found.classifier.scores()
     seeds = to_array(classifier.seeds)
     masses = seeds.sum(axis=0, dtype=np.float64)
-    is_seen = (masses > 0) | to_array(found.truth).any(axis=0)
+    is_seen: Any = (masses > 0) | to_array(found.truth).any(axis=0)
     if masses.any():
         rows = to_array(scores)[:, is_seen]
         fit = calibrate(found, is_seen, rows, masses / masses.sum(), _for_columns(scoring, is_seen))
@@ -218,7 +218,9 @@ def _run(work: Callable[[Sources], T], graph: Graph, x: Any, options: Options, n
     quiet = check_options(*sampling, tol, options.directed, options.seed).with_fixed_seed()
 
     def job(executor: Executor) -> T:
-        with threadpool_limits(executor.size):
+        # NumPy and SciPy each bring threads for their products, which would fight over the cores
+        # and change the rounding.
+        with threadpool_limits(1):
             sources = Sources(graph, features, quiet, executor)
             executor.progress.advance()
             return work(sources)

@@ -31,9 +31,9 @@ from .learners import NUM_FOLDS, Linear, Task, random_forest, ridge, self_traine
 _SMOOTHINGS = {0.5: 1.0, 0.15: 2.0, 0.05: 2.0}
 # The alphas of label propagation, and the trust in each.
 _PROPAGATIONS = {0.6: 0.25, 0.95: 0.5}
-# For values, the errors of these parts are propagated too, at this alpha.
-_CORRECTED = ("features", "features and neighbours' means", "trees on features")
-_ALPHA_OF_ERRORS = 0.8
+# For values, the errors of these parts are propagated too, at these alphas.
+_CORRECTED = ("features and neighbours' means", "trees with the graph", "kernel with the graph")
+_ALPHAS_OF_ERRORS = (0.4, 0.8)
 # The trust in the other parts. It is the share of the weight that each gets without evidence.
 _TRUST_IN_FEATURES = 0.5
 _LITTLE_TRUST = 0.1
@@ -46,13 +46,17 @@ _MOST_LABELS_FOR_GUESSES = 100
 _LEAST_LABELS_FOR_TREES = 40
 # Trees get the neighbours' means of this many columns at most, or else of as many directions.
 _MOST_COLUMNS_TO_AVERAGE = 24
+# So few columns also get a Gaussian kernel, whose width is this many times their typical distance.
+_KERNEL_WIDTH = 1.0
 # The neighbours' means are taken over this many columns at a time.
 _COLUMNS_AT_ONCE = 32
+# A kernel's features are made for this many rows at a time.
+_ROWS_AT_ONCE = 8192
 # In place of features, the graph is embedded in about this many numbers, and at least this width.
 _ENTRIES_OF_EMBEDDING = 1 << 25
 _LEAST_WIDTH_OF_EMBEDDING = 16
 # The progress bar takes this many steps in `fit_parts`.
-NUM_STAGES = 5 + len(_SMOOTHINGS)
+NUM_STAGES = 6 + len(_SMOOTHINGS)
 
 
 class Part(NamedTuple):
@@ -126,6 +130,7 @@ def fit_parts(sources: Sources, task: Task) -> list[Part]:
         *(_on_smoothed(sources, task, alpha) for alpha in _SMOOTHINGS),
         _on_means(sources, task),
         _trees(sources, task),
+        _kernels(sources, task),
         _on_labels(sources, task),
         _propagations(sources, task, parts),
     ]
@@ -230,6 +235,29 @@ def _trees(sources: Sources, task: Task) -> Iterator[Part]:
     yield part("trees with the graph", tables)
 
 
+def _kernels(sources: Sources, task: Task) -> Iterator[Part]:
+    """Fit smooth functions of a few columns, by random Fourier features (Rahimi and Recht 2007)."""
+    x = sources.x.vectors
+    if x.shape[1] > _MOST_COLUMNS_TO_AVERAGE or task.num_fitted < _LEAST_LABELS_FOR_TREES:
+        return
+
+    def part(name: str, table: Array) -> Part:
+        spread = 1 / (_KERNEL_WIDTH * np.sqrt(2 * table.var(axis=0).sum() or 1))
+        waves = spread * sources.random.standard_normal((table.shape[1], WIDTH), np.float32)
+        phases = 2 * np.pi * sources.random.random(WIDTH, np.float32)
+
+        def channel(weights: Array) -> Array:
+            runs = np.array_split(table, 1 + len(table) // _ROWS_AT_ONCE)
+            return np.vstack([np.cos(rows @ waves + phases) @ weights for rows in runs])
+
+        fit = ridge(np.cos(table[task.nodes] @ waves + phases), task)
+        return _linear_part(name, _LITTLE_TRUST, fit, channel)
+
+    if sources.has_features:
+        yield part("kernel on features", x)._replace(baseline="features")
+        yield part("kernel with the graph", np.hstack([x, *(m @ x for m in sources.means)]))
+
+
 def _on_labels(sources: Sources, task: Task) -> Iterator[Part]:
     """Regress on the mean labels one and two hops away, which learns which classes attract which.
 
@@ -300,8 +328,10 @@ def _propagations(sources: Sources, task: Task, earlier: list[Part]) -> Iterator
     if task.kind == "values" and sources.has_features:
         for model in [part for part in earlier if part.name in _CORRECTED]:
             errors = task.fitted - model.rows[: task.num_fitted]
-            out = _spread(sources, task, errors, _ALPHA_OF_ERRORS)
-            yield part(f"errors of {model.name}", _LITTLE_TRUST, out)._replace(baseline=None)
+            for alpha in _ALPHAS_OF_ERRORS:
+                out = _spread(sources, task, errors, alpha)
+                name = f"errors of {model.name}, propagated at {alpha:g}"
+                yield part(name, _LITTLE_TRUST, out)._replace(baseline=None)
     for alpha, trust in _PROPAGATIONS.items():
         yield part(
             f"labels propagated at {alpha:g}", trust, _spread(sources, task, task.fitted, alpha)

@@ -26,7 +26,7 @@ class Labelled(NamedTuple):
     nodes: Array
     truth: Array
 
-    def select(self, places: Array) -> "Labelled":
+    def select(self, places: Any) -> "Labelled":
         return Labelled(self.nodes[places], self.truth[places])
 
     def in_columns(self, columns: Any) -> "Labelled":
@@ -113,7 +113,7 @@ def read_labels(y: Any, mask: Any, val_mask: Any, size: int) -> tuple[Labelled, 
     A row of zeros is a node with none of them. But if neither a mask nor an unknown row says which
     nodes are unlabelled, it is those.
     """
-    found = []
+    found: list[Labelled] = []
     for each in _masked_rows(as_labels(y), mask, val_mask, size):
         is_known = each.truth >= 0
         is_labelled = is_known.any(axis=1)
@@ -149,7 +149,8 @@ def read_values(y: Tensor, mask: Any, val_mask: Any, size: int) -> list[tuple[La
                 f"'y' holds {truth[too_large][0]} at node {nodes[too_large.any(axis=1)][0]}. "
                 f"Values must be finite and below {MAX_MAGNITUDE:g}, with NaN for unknown ones."
             )
-    _check_apart(*(each.select(~np.isnan(each.truth).all(axis=1)) for each in both), val_mask)
+    fitted, guiding = (each.select(~np.isnan(each.truth).all(axis=1)) for each in both)
+    _check_apart(fitted, guiding, val_mask)
     targets = []
     for c in range(both[0].truth.shape[1]):
         fitted, guiding = (

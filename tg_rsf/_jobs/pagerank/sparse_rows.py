@@ -10,7 +10,7 @@ A row of PageRank may also go on, at ever lower tolerances, until it meets a `Go
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -215,7 +215,7 @@ def _push_some(
         while first < rows.stop:
             executor.check()
             lengths = np.empty(rows.stop - first, np.int64)
-            shared: Any = pusher.walk, scratch, task.queries, ranking, hubs, first, task.eps
+            shared = pusher.walk, scratch, task.queries, ranking, hubs, first, task.eps
             paused = None
             if isinstance(diffusion, PageRank):
                 done, *paused = _pagerank_rows(*shared, lengths, diffusion, task.goal)

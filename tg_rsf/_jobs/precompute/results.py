@@ -300,7 +300,7 @@ def _home(array: Any) -> _Home | None:
 def _home_in_zarr(array: Any) -> _Home:
     # Zarr 2 may keep the chunks apart from their description. Its stores have a `path`.
     store = getattr(array, "chunk_store", array.store)
-    root = getattr(store, "path", getattr(store, "root", None))
+    root: Any = getattr(store, "path", getattr(store, "root", None))
     if not is_path(root):
         # The store is in memory. Zarr 3 names it after the memory that its copies share.
         return _Home(str(store) if hasattr(array, "store_path") else id(store), array.path)
