@@ -8,19 +8,17 @@ exclude_docs: "*.py"
 
 nav:
   - Overview: index.md
-  - Coming from PyG: pyg.md
+  - Coming from PyG or NetworkX: pyg.md
   - How to:
       - Precompute features: how-to/precompute.md
       - Precompute on a large graph: how-to/large-graphs.md
+      - Run a baseline: how-to/labels.md
+      - Start from tables: how-to/tables.md
       - Train with the layer: how-to/train.md
-      - Train in mini-batches: how-to/mini-batches.md
-      - Run a label baseline: how-to/labels.md
       - Use several node types: how-to/node-types.md
       - Denoise or fill in: how-to/measurements.md
-      - Segment an image: how-to/segment.md
       - Recommend and score links: how-to/links.md
-      - Rewire: how-to/rewire.md
-      - Sparsify and encode: how-to/sparsify.md
+      - Rewire, thin or encode: how-to/rewire.md
   - Inputs: inputs.md
   - Accuracy: accuracy.md
   - Performance: performance.md

@@ -53,6 +53,7 @@ def smooth(
     On an undirected graph, K x is the z that minimises Σ q_i (z_i - x_i)² + zᵀ L z. A few sparse
     products remove the rough part of the error, and random spanning forests estimate the rest.
     Where no forest could be sampled in reasonable time, it solves to a proven 0.1% instead.
+    Components of up to 100 nodes, such as molecules, are solved exactly where that is cheaper.
     The defaults aim at an error of about 1% in each column's 2-norm. A small entry can be off by
     more than its size, so non-negative input may give slightly negative output.
 
@@ -72,7 +73,7 @@ def smooth(
         add_self_loops: Give each node without a loop one of weight 1. Only `alpha` sees loops.
         num_forests: How many forests to average. The default is 4, or 8 if `steps` is given.
         steps: Sparse products on each side of the forests. `0` averages over the forests alone.
-            The default depends on the graph and the strength, never on the values.
+            By default they follow the graph and the strength, and a hard column takes more.
         estimator: `"tree"` averages over each tree, weighted by q. `"root"` takes the root's
             value: it is noisier, and the only unbiased choice on a directed graph.
         tol: Work until each column's error, in the 2-norm, is provably below `tol` times the size
@@ -83,7 +84,7 @@ def smooth(
             `True` follows the edges from source to target, as PyG does.
         seed: Fixes the forests. By default it is drawn from torch's generator.
         progress: Show a bar on a terminal or in a notebook, once the work has taken a few seconds,
-            and print one line if the kernels have to compile.
+            and say so while kernels compile.
 
     Returns:
         A tensor of the shape, dtype and device of `x`. Integers give torch's default dtype.

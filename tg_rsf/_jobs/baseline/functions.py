@@ -133,7 +133,7 @@ def classify(
         else:
             fitted, guiding = read_labels(y, mask, val_mask, len(seeds))
         # A class that neither mask holds must change nothing, so it is put back only at the end.
-        is_seen = fitted.truth.any(axis=0) | guiding.truth.any(axis=0) | (kind == "labels")
+        is_seen: Any = fitted.truth.any(axis=0) | guiding.truth.any(axis=0) | (kind == "labels")
         task = kind, fitted.in_columns(is_seen), guiding.in_columns(is_seen)
         narrow = _for_columns(scoring, is_seen)
         fit = _run(lambda sources: learn(sources, *task, narrow), graph, x, classifier.options, 1)
