@@ -26,7 +26,9 @@ PUBLISHED = {
     "amazon_computers": 75.0,
     "amazon_photo": 83.9,
 }
+# With one label a class, a mean over ten splits moves by a point.
 SPLITS = range(harness.sized(10, 1))
+SPLITS_FOR_ONE_LABEL = range(harness.sized(50, 1))
 
 
 @cache
@@ -77,9 +79,10 @@ def accuracies(name, method):
     _, links, y = largest_component(name)
     graph, found = tg_rsf.Graph(links), np.zeros(len(RATES))
     for column, rate in enumerate(RATES.values()):
-        for split in SPLITS:
+        splits = SPLITS_FOR_ONE_LABEL if rate == 1 else SPLITS
+        for split in splits:
             mask = labelled(y, rate, split)
-            found[column] += percent_right(method(y, graph, mask, split), y, ~mask) / len(SPLITS)
+            found[column] += percent_right(method(y, graph, mask, split), y, ~mask) / len(splits)
     return found
 
 
@@ -96,7 +99,8 @@ def gains():
 
     harness.print_table(
         f"Points of accuracy that `classify` gains over the layer's defaults: means of "
-        f"{len(SPLITS)} splits of the largest component",
+        f"{len(SPLITS)} splits of the largest component, or {len(SPLITS_FOR_ONE_LABEL)} with one "
+        "label a class",
         ["graph", *RATES],
         [
             *rows(FITTED),

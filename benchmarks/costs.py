@@ -1,4 +1,4 @@
-"""What a forest, a second thread, a Graph, a small graph, a first call and Ctrl-C cost."""
+"""What a forest, a Graph, a small graph, a first call and Ctrl-C cost."""
 
 import os
 import signal
@@ -7,10 +7,8 @@ import sys
 import tempfile
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from statistics import median
 from typing import Any
 
 import numpy as np
@@ -59,37 +57,6 @@ def forest() -> None:
         seconds = best_times({"ours": ours, "scipy": partial(laplacian.dot, y.numpy())}, 15)
         rows.append([label, 1e3 * seconds["ours"], seconds["ours"] / seconds["scipy"]])
     print_table("One forest and its average, q = 1", ["graph", "ms", "in SciPy's L·y"], rows)
-
-
-def threads() -> None:
-    def on(count: int, x: torch.Tensor, graph: tg_rsf.Graph) -> None:
-        torch.set_num_threads(count)
-        tg_rsf.smooth(x, graph, alpha=0.1, progress=False)
-
-    def two_calls(x: torch.Tensor, graph: tg_rsf.Graph) -> None:
-        """Two calls that share nothing and never wait show what the machine's second core adds."""
-        other = pool.submit(on, 1, x, graph)
-        on(1, x, graph)
-        other.result()
-
-    rows, pool = [], ThreadPoolExecutor(1)
-    for label, matrix in map(named_graph, ["pubmed", "astroph", "github", "cnr2000"]):
-        graph, gains = tg_rsf.Graph(matrix), []
-        for columns in (1, 128):
-            x = gaussian(graph.num_nodes, columns)
-            jobs: dict[int, Any] = {count: partial(on, count, x, graph) for count in (1, 2)}
-            jobs[0] = partial(two_calls, x, graph)
-            # Two cores are seldom both at their best, so least times would favour one thread.
-            count = int(np.clip(5e8 / (matrix.nnz * (8 + columns)), 5, 41))
-            turns = [best_times(jobs, 1) for _ in range(sized(count, 1))]
-            gains.append(1e3 * median(seconds[1] for seconds in turns))
-            gains.append(median(seconds[1] / seconds[2] for seconds in turns))
-            gains.append(median(2 * seconds[1] / seconds[0] for seconds in turns))
-        rows.append([label, *gains])
-    header = ["graph"]
-    for width in ("1 column", "128 columns"):
-        header += [f"{width}: ms", "gain", "two separate calls"]
-    print_table("Two threads against one, alpha = 0.1: the median gain", header, rows)
 
 
 def build() -> None:
@@ -183,4 +150,4 @@ def interrupt() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, forest, threads, build, small, start, interrupt)
+    run_parts(__doc__, forest, build, small, start, interrupt)

@@ -60,7 +60,7 @@ def objects_to_store():
     }
 
 
-@pytest.fixture(params=["format_1.bin", "format_2.bin", "format_3.bin"])
+@pytest.fixture(params=["format_1.bin", "format_2.bin", "format_3.bin", "format_4.bin"])
 def stored(request):
     return torch.load(FOLDER / request.param, weights_only=False)
 

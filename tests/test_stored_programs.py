@@ -21,7 +21,7 @@ FOLDER = Path(__file__).parent / "stored"
 EDGES, X = random_graph(12, 30), gaussian(12, 3)
 Y, MASK = torch.arange(12) % 3, torch.arange(12) < 5
 
-each_format = pytest.mark.parametrize("number", [1, 2, 3])
+each_format = pytest.mark.parametrize("number", [1, 2, 3, 4])
 
 
 def results_to_store():
@@ -36,6 +36,8 @@ def results_to_store():
         tg_rsf.select_q(signal, path_edges(200), directed=False, seed=0),
         labels.select_alpha(y, path_edges(4), ends, val_mask=~ends),
         tg_rsf.classify(Y, EDGES[0], torch.arange(12) < 9, seed=0),
+        tg_rsf.classify(Y, EDGES[0], torch.arange(12) < 9, x=X, seed=0),
+        tg_rsf.regress(X[:, :2], EDGES[0], torch.arange(12) < 9, x=X[:, 2:], seed=0),
     ]
     graphs = [tg_rsf.Graph(*EDGES), tg_rsf.Graph(*random_graph(12, 30, 1, True), 12, True)]
     return {
@@ -85,7 +87,10 @@ def test_results_open_with_weights_only(number):
         assert repr(item) == text
         for name, value in fields.items():
             found = getattr(item, name)
-            assert torch.equal(found, value) if torch.is_tensor(value) else found == value
+            if torch.is_tensor(value) or name == "errors":
+                torch.testing.assert_close(found, value, rtol=0, atol=0)
+            else:
+                assert found == value
     for graph, expected, text in stored["graphs"]:
         assert repr(graph) == text
         torch.testing.assert_close(tg_rsf.exact(X, graph), expected)
@@ -100,7 +105,7 @@ def open_program(number, name):
 
 @pytest.mark.parametrize(
     ("number", "name"),
-    [*product([1, 2, 3], ["solved", "sampled", "labels"]), *product([2, 3], ["filler"])],
+    [*product([1, 2, 3, 4], ["solved", "sampled", "labels"]), *product([2, 3, 4], ["filler"])],
 )
 def test_exported_programs_give_their_results(number, name):
     program, inputs, expected = open_program(number, name)
