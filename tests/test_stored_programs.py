@@ -10,6 +10,7 @@ import sys
 from itertools import product
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from reference import dense_smooth, gaussian, path_edges, random_graph, relative_error
@@ -40,6 +41,8 @@ def results_to_store():
         tg_rsf.regress(X[:, :2], EDGES[0], torch.arange(12) < 9, x=X[:, 2:], seed=0),
     ]
     graphs = [tg_rsf.Graph(*EDGES), tg_rsf.Graph(*random_graph(12, 30, 1, True), 12, True)]
+    table = pd.DataFrame({"source": list("abcdefghijk"), "target": list("bcdefghijkl")})
+    graphs.append(tg_rsf.Graph.from_pandas(table, directed=False))
     return {
         "results": [(item, dataclasses.asdict(item), repr(item)) for item in results],
         "graphs": [(graph, tg_rsf.exact(X, graph), repr(graph)) for graph in graphs],

@@ -32,6 +32,7 @@ STORED = Path(__file__).parents[1] / "stored"
 # The stored graphs have these edges, with a repeat and a loop. Node 5 has none.
 EDGES = torch.tensor([[0, 1, 2, 2, 3, 0, 4], [1, 2, 0, 3, 3, 1, 2]])
 WEIGHTS = torch.tensor([1.0, 2.0, 0.5, 4.0, 3.0, 1.0, 0.25], dtype=torch.float64)
+IDS = ["zoë", "ann", "17", "", "bob", "eve"]
 
 
 @pytest.fixture
@@ -112,6 +113,11 @@ def test_degree_is_the_weight_that_enters():
 def test_stored_graphs_load(stored):
     x, truth = gaussian(6, 2), dense_smooth(gaussian(6, 2), EDGES, WEIGHTS, True, alpha=0.2)
     assert relative_error(tg_rsf.exact(x, Graph.load(stored), alpha=0.2), truth) < 1e-9
+
+
+def test_stored_ids_load():
+    assert Graph.load(STORED / "graph_1").ids is None
+    assert Graph.load(STORED / "graph_2").ids.tolist() == IDS
 
 
 @pytest.mark.parametrize("size", [0, 3])
@@ -398,4 +404,7 @@ def test_workers_get_the_path_and_pickles_get_the_edges(tmp_path):
 
 
 if __name__ == "__main__":
-    Graph(EDGES, WEIGHTS, 6, directed=True).save(STORED / sys.argv[1])
+    import pandas as pd
+
+    table = pd.DataFrame(np.array(IDS)[EDGES.T], columns=["source", "target"]).assign(w=WEIGHTS)
+    Graph.from_pandas(table, weight="w", nodes=IDS, directed=True).save(STORED / sys.argv[1])

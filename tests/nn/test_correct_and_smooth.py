@@ -6,6 +6,7 @@ from functools import partial
 import pytest
 import torch
 from reference import assert_unbiased, dense_weights, gaussian, random_graph, relative_error
+from sklearn.linear_model import LogisticRegression
 from torch_geometric.nn import CorrectAndSmooth
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
@@ -169,3 +170,15 @@ def test_errors():
             ours()(*arguments, EDGES)
     with pytest.raises(ValueError, match=r"'edge_weight' requires grad.*autoscale=False"):
         ours(SCALINGS["fixed"])(SOFT, Y, MASK, EDGES, WEIGHTS.clone().requires_grad_())
+
+
+@pytest.mark.parametrize(("name", "least"), [("cora", 0.77), ("citeseer", 0.67), ("pubmed", 0.76)])
+def test_the_default_strengths_improve_a_model_of_real_features(name, least, real_graph):
+    data = real_graph(name)
+    train, test = data.train_mask, data.test_mask
+    model = LogisticRegression(C=100).fit(data.x[train], data.y[train])
+    y_soft = torch.from_numpy(model.predict_proba(data.x))
+    post = RSFCorrectAndSmooth(directed=False, seed=0)
+    scores = post(y_soft, data.y[train], train, data.edge_index)
+    before, after = ((s.argmax(1) == data.y)[test].double().mean() for s in (y_soft, scores))
+    assert after > max(before + 0.02, least)

@@ -37,8 +37,9 @@ class RSFCorrectAndSmooth(Layer):
 
     Args:
         correction_alpha: As in PyG, the share of an error that comes from the neighbours. With
-            `autoscale=False` it may be 1.
-        smoothing_alpha: The same for the scores.
+            `autoscale=False` it may be 1. The default is 0.8.
+        smoothing_alpha: The same for the scores. The default of 0.8 does best on average over the
+            citation, shopping and co-author graphs. With most nodes labelled, try 0.5.
         correction_sigma: The errors spread by D^-σ W D^(σ-1), with σ from 0 to 1. The default is
             PyG's ½; 1 averages over the neighbours.
         smoothing_sigma: The same for the scores.
@@ -50,7 +51,7 @@ class RSFCorrectAndSmooth(Layer):
     Examples:
         >>> import torch
         >>> from tg_rsf.nn import RSFCorrectAndSmooth
-        >>> post = RSFCorrectAndSmooth(correction_alpha=0.8, smoothing_alpha=0.5, directed=False)
+        >>> post = RSFCorrectAndSmooth(smoothing_alpha=0.5, directed=False)
         >>> path = torch.tensor([[0, 1, 2], [1, 2, 3]])
         >>> y_soft = torch.tensor([[0.6, 0.4]]).repeat(4, 1)
         >>> post(y_soft, torch.tensor([0, 1]), torch.tensor([0, 3]), path).argmax(dim=1)
@@ -66,8 +67,8 @@ class RSFCorrectAndSmooth(Layer):
     def __init__(
         self,
         *,
-        correction_alpha: float,
-        smoothing_alpha: float,
+        correction_alpha: float = 0.8,
+        smoothing_alpha: float = 0.8,
         correction_sigma: float = 0.5,
         smoothing_sigma: float = 0.5,
         autoscale: bool = True,

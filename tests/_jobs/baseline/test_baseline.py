@@ -92,10 +92,12 @@ def test_labels_outside_the_masks_only_add_columns_of_zeros(x):
 
 
 def test_validation_labels_are_neither_propagated_nor_fitted():
-    y = Y.where(~VAL, 3)
-    result = classify(y, ALIKE, MASK, x=torch.cat([X, VAL[:, None]], 1), val_mask=VAL, seed=0)
+    y = Y.where(~(VAL & (X[:, 5] > 0)), 3)
     # One feature gives the fourth class away, to any part that is fitted on it.
-    assert roc_auc_score(VAL[~MASK], result.proba[~MASK, 3]) < 0.6
+    fitted = classify(y, ALIKE, MASK | VAL, x=X, seed=0)
+    assert roc_auc_score(X[TEST, 5] > 0, fitted.proba[TEST, 3]) > 0.85
+    guided = classify(y, ALIKE, MASK, x=X, val_mask=VAL, seed=0)
+    assert roc_auc_score(X[TEST, 5] > 0, guided.proba[TEST, 3]) < 0.6
 
 
 @pytest.mark.parametrize("count", [12, 60])
