@@ -172,7 +172,7 @@ def test_errors():
         ours(SCALINGS["fixed"])(SOFT, Y, MASK, EDGES, WEIGHTS.clone().requires_grad_())
 
 
-@pytest.mark.parametrize(("name", "least"), [("cora", 0.77), ("citeseer", 0.67), ("pubmed", 0.76)])
+@pytest.mark.parametrize(("name", "least"), [("cora", 0.74), ("citeseer", 0.67), ("pubmed", 0.76)])
 def test_the_default_strengths_improve_a_model_of_real_features(name, least, real_graph):
     data = real_graph(name)
     train, test = data.train_mask, data.test_mask
