@@ -37,6 +37,8 @@ _SECONDS_OF_PATIENCE = 1.0
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 # Some clusters' file systems have no locks.
 _NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
+# Windows reports a mapping that runs past its file's end as a lack of memory.
+_PAST_THE_END = 8
 
 
 # --- Room on the disk ---------------------------------------------------------------------------
@@ -88,7 +90,12 @@ def as_if_writable(array: Array) -> Array:
 
 def map_npy(path: Path) -> np.memmap:
     """Map a `.npy` file read-only, in such a way that `replace_file` can still replace it."""
-    array = np.lib.format.open_memmap(path, "r")
+    try:
+        array = np.lib.format.open_memmap(path, "r")
+    except OSError as error:
+        if getattr(error, "winerror", None) == _PAST_THE_END:
+            raise ValueError("the file is shorter than its header says") from error
+        raise
     if sys.platform == "win32":
         with open(path, "rb", opener=_open_movable) as file:
             order = "F" if np.isfortran(array) else "C"
@@ -206,8 +213,10 @@ def _is_dead(draft: Path) -> bool:
 def delete_draft(draft: Path) -> None:
     try:
         patiently(lambda: shutil.rmtree(draft))
-    except PermissionError:
-        # Windows keeps a file for as long as it is mapped.
+    except OSError:
+        # Windows keeps a file for as long as it is mapped. Once that goes, the mark keeps the draft
+        # from looking like one that is just starting.
+        (draft / "ended").touch()
         atexit.register(shutil.rmtree, draft, ignore_errors=True)
 
 

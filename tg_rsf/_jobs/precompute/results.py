@@ -313,6 +313,10 @@ def _file_identity(path: Any) -> Hashable:
     """Return what is equal for all the names and links of one file or folder."""
     with suppress(OSError):
         status = os.stat(path)
+        if not status.st_ino:
+            # Windows may give the number of a file that is being written only through a handle.
+            with open(path, "rb") as file:
+                status = os.fstat(file.fileno())
         # Some network drives give every file the number zero.
         if status.st_ino:
             return status.st_dev, status.st_ino
