@@ -38,13 +38,15 @@ def run(client: Client, folder: Path) -> None:
     noise.astype(np.float32).to_zarr(folder / "x.zarr")
     x = da.from_zarr(folder / "x.zarr")
     options = {"alpha": 0.2, "directed": False, "seed": 0, "progress": False}
-    alone = tg_rsf.smooth(torch.tensor(x.compute()), grid, **options).numpy()
+    exact = tg_rsf.exact(torch.tensor(x.compute()), grid, alpha=0.2, directed=False).numpy()
 
     # The form of the edges chooses the mode.
     for mode, edge_index in [("replicated", grid), ("split", da.from_array(grid, (2, 20_000)))]:
         tg_rsf.distributed.smooth(client, x, edge_index, **options).to_zarr(folder / mode)
-        difference = abs(da.from_zarr(folder / mode) - alone).max().compute()
-        print(f"{mode}: largest difference from one machine {difference:.1e}")
+        error = np.linalg.norm(da.from_zarr(folder / mode).compute() - exact) / np.linalg.norm(
+            exact
+        )
+        print(f"{mode}: relative error {error:.2%}")
 
     # Bands of the grid are the classes, and one node in ten has its label.
     y, mask = ids.ravel() * NUM_CLASSES // ids.size, np.random.default_rng(0).random(ids.size) < 0.1

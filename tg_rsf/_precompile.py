@@ -125,7 +125,7 @@ def _smoothing(width: int) -> None:
         x[1:, 0] = 0
         smooth(x, edges, alpha=0.1, **_QUIET)
         smooth(x, edges, alpha=0.1, tol=1e-3, **_QUIET)
-        smooth(x, edges[:, ::2], alpha=0.1, directed=True, **_QUIET)
+        smooth(x, edges[:, : 4 * size], alpha=0.1, directed=True, **_QUIET)
         diffuse(x, edges, hops=2, progress=False)
 
 
@@ -138,7 +138,7 @@ def _half_precision(width: int) -> None:
 def _other_smoothing() -> None:
     for size in _TINY, _MEDIUM:
         x, edges = _features(size, 34), _edges(size)
-        graph = Graph(edges[:, ::2], directed=False)
+        graph = Graph(edges[:, : 4 * size], directed=False)
         estimate(x, graph, q=0.5, **_QUIET)
         precompute(x, graph, alpha=0.1, **_QUIET)
 

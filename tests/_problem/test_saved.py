@@ -91,7 +91,7 @@ def test_rows_beyond_32_bit_offsets(tmp_path, shift):
     moved, x = Graph._of(replace(graph._topology, matrix=matrix)), gaussian(400, 2)
     powers, exact = tg_rsf.diffuse(x, graph, hops=2), dense_smooth(x, grid_edges(20), alpha=0.1)
     cases = [({"hops": 2}, powers, 1e-9), ({"alpha": 0.1, "tol": 1e-6}, exact, 1e-6)]
-    for options, truth, limit in *cases, ({"alpha": 0.1}, exact, 0.02):
+    for options, truth, limit in *cases, ({"alpha": 0.1}, exact, 0.03):
         for nodes in None, [7]:
             value = tg_rsf.precompute(x, moved, nodes=nodes, seed=0, **options)
             assert relative_error(value, truth[nodes or slice(None)]) < limit

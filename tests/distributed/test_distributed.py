@@ -121,7 +121,7 @@ def test_three_workers_match_one_machine(client, mode):
     ("x", "options"),
     [
         (X, {"q": 0.3 + gaussian(SIZE).abs(), "directed": False}),
-        (X.half(), {"alpha": 0.3, "add_self_loops": False, "directed": True}),
+        (X.half(), {"alpha": 0.3, "add_self_loops": False, "directed": True, "steps": 9}),
         (X.view(SIZE, 3, 1).long(), {"steps": 1, "num_forests": 11, "directed": False}),
     ],
 )
@@ -190,6 +190,8 @@ def test_a_graph_a_tolerance_and_zeros_in_q(client):
 def test_a_split_graph_measures_its_walks_where_q_is_tiny(client, directed):
     edge_index, x = grid_edges(8), gaussian(64, 2)
     options = {"q": torch.arange(64.0) % 3 + 1e-3 * directed, "directed": directed, "seed": 0}
+    # One machine would solve so small a graph, unless it is asked for forests.
+    options["num_forests"] = 4
     found = smooth(client, x, lazy(edge_index), num_blocks=2, **options)
     assert_same(found, tg_rsf.smooth(x, edge_index, **options))
 
@@ -349,7 +351,7 @@ def test_bad_input_gets_the_error_of_one_machine(client, mode, case):
 def test_faint_degrees_give_the_result_of_one_machine(client, mode):
     edge_index = torch.tensor([[0, 1, 280, 281], [1, 0, 281, 280]])
     weight = torch.tensor([1, 1, 1e-70, 1e-70], dtype=torch.float64)
-    options = {"alpha": 0.1, "add_self_loops": False, "seed": 0}
+    options = {"alpha": 0.1, "add_self_loops": False, "num_forests": 4, "seed": 0}
     found = smooth(client, X, in_mode(mode, edge_index), weight, **options)
     assert_same(found, tg_rsf.smooth(X, edge_index, weight, **options))
 
@@ -437,8 +439,9 @@ def test_the_example(client, tmp_path, capsys):
         client, tmp_path
     )
     output = capsys.readouterr().out
-    replicated, split = map(float, re.findall(r"one machine (\S+)", output))
-    assert max(replicated, split) < 1e-5
+    replicated, split = map(float, re.findall(r"relative error (\S+)%", output))
+    assert 0 < replicated < 2
+    assert 0 < split < 2
     assert float(re.search(r"accuracy (\S+)%", output)[1]) > 60
 
 
@@ -474,7 +477,9 @@ def test_one_worker_matches_one_machine(client, mode):
     check_forests_and_values(client, mode, 1000)
 
 
-def test_peak_memory_of_a_task_falls_with_the_size_of_the_blocks(client):
+def test_peak_memory_of_a_task_falls_with_the_size_of_the_blocks(client, monkeypatch):
+    # A split graph eliminates no nodes, so one machine must not either, to give the same values.
+    monkeypatch.setattr("tg_rsf._solve.route.LEAST_SIZE_TO_REDUCE", 10**9)
     scale(client, 1)
     side, peaks = 300, {}
     x, edge_index = gaussian(side * side, 4), grid_edges(side)
