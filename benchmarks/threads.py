@@ -91,7 +91,7 @@ def serial_share() -> None:
         passes.clear()
         with (
             patch.object(Executor, "each", each),
-            patch("tg_rsf._linalg.sor.num_cores", return_value=cores),
+            patch("tg_rsf._runtime.executor.num_cores", return_value=cores),
         ):
             total, _ = timed(partial(on, cores, job))
         serial = total - sum(seconds for seconds, _ in passes)

@@ -11,6 +11,9 @@ from torch_geometric.data import Data
 
 DATA = Path(os.environ.get("TG_RSF_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
+# The manual's plots must not open windows.
+os.environ.setdefault("MPLBACKEND", "Agg")
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers share the cores, and torch's idle threads would spin on them.
     torch.set_num_threads(1)
@@ -67,8 +70,9 @@ def planetoid_folder(data_folder, tmp_path):
 
 
 @pytest.fixture
-def threads():
-    """Set torch's number of threads for one test."""
+def threads(monkeypatch):
+    """Set torch's number of threads for one test, which gets them all, however few the cores."""
+    monkeypatch.setattr("tg_rsf._runtime.executor.num_cores", lambda: 64)
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)

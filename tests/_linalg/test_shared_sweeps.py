@@ -20,7 +20,6 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(colouring, "LEAST_ROWS_TO_COLOUR", 1)
     monkeypatch.setattr(colouring, "LEAST_TASK_COST", 1)
     monkeypatch.setattr("tg_rsf._runtime.executor.BYTES_PER_PIECE", 1 << 12)
-    monkeypatch.setattr("tg_rsf._linalg.sor.num_cores", lambda: 4)
 
 
 @pytest.mark.usefixtures("small_pieces")

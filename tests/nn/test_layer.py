@@ -3,6 +3,8 @@
 import copy
 import io
 import pickle
+import shutil
+import sys
 
 import pytest
 import torch
@@ -173,7 +175,9 @@ def test_compile(kind):
     weight = WEIGHTS.float().requires_grad_(kind == "learned weights")
     graph = (tg_rsf.Graph(EDGES),) if kind == "Graph" else (EDGES, weight)
     leaves = [*model.parameters(), *[weight] * weight.requires_grad]
-    backend = "inductor" if kind == "learned weights" else "aot_eager"
+    # Inductor needs a C++ compiler, which Windows does not come with.
+    has_compiler = sys.platform != "win32" or shutil.which("cl")
+    backend = "inductor" if kind == "learned weights" and has_compiler else "aot_eager"
     compiled = torch.compile(model, fullgraph=True, backend=backend)
     torch.testing.assert_close(
         run_and_differentiate(compiled, leaves, X, *graph),

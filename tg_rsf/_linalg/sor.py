@@ -15,7 +15,7 @@ import numpy as np
 from .._problem.colouring import Stages
 from .._runtime import atomics
 from .._runtime.arrays import Array, Csr, DType, Panel, new_panels, u64
-from .._runtime.executor import Executor, num_cores
+from .._runtime.executor import Executor
 from .._runtime.jit import kernel
 from .._runtime.lanes import load, muladd, prefetch
 from .backend import _AHEAD, _ONE, NumbaBackend, ScaledMatrix, _row_sum, misses_the_cache, store_row
@@ -129,8 +129,7 @@ class Sweeper:
         stage = np.append(np.full(len(fine), -1), stage)
         # A task has a range of rows, and waits for all the tasks of earlier stages.
         self._tasks = np.column_stack([np.vstack([fine, rows]), stage.searchsorted(stage)])
-        # Threads that wait without a core of their own would only take one from those that work.
-        self._threads = min(backend.executor.size, num_cores()) if stages else 1
+        self._threads = backend.executor.size if stages else 1
 
     def sweep(self, solution: Panel, rhs: Panel, omega: float, fine_omega: float = 1.0) -> None:
         matrix, backend = self._matrix, self._backend

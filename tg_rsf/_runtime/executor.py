@@ -146,7 +146,8 @@ def run_job(
 
     `total` is the length of the progress bar, which the job may also set itself.
     """
-    executor = Executor(torch.get_num_threads(), progress)
+    # Threads without a core of their own would only take one from those that work.
+    executor = Executor(min(torch.get_num_threads(), num_cores()), progress)
     executor.progress.total = total
     try:
         with announcing_compilation(progress), ignoring_underflow():
