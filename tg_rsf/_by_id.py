@@ -156,6 +156,21 @@ def _is_mask(value: Any) -> bool:
     return all(getattr(dtype, "kind", "") == "b" for dtype in dtypes)
 
 
+def _refuse_target_among_features(x: Any, y: Any) -> None:
+    """With one table of nodes it is easy to leave the target in, which would seem a perfect fit."""
+    if not (is_table(x) and x.ndim == 2 and is_table(y)):
+        return
+    for name, target in (y.to_frame() if y.ndim == 1 else y).items():
+        known = target.dropna().astype(object)
+        if len(known) and list(x.columns).count(name) == 1:
+            column = x[name][~x.index.duplicated()].reindex(known.index)
+            if column.astype(object).equals(known):
+                raise ValueError(
+                    f"'x' holds the target itself, in its column {name!r}, so every label would "
+                    f"predict itself. Pass 'x.drop(columns={name!r})'."
+                )
+
+
 class Translation:
     """One call's `arguments` by position, and what it takes to give its result by id."""
 
@@ -175,6 +190,7 @@ class Translation:
         present = [name for name in roles if given.get(name) is not None]
         self._data = [name for name in present if name in _DATA and not _is_number(given[name])]
         self.arguments = dict(given)
+        _refuse_target_among_features(given.get("x"), given.get("y"))
         if not self.has_ids:
             self._refuse_unclear_rows(present)
         for name in present:

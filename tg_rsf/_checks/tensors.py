@@ -85,9 +85,12 @@ def _from_array(value: Any, name: str, copy: bool) -> Tensor:
         # torch takes neither read-only memory, nor negative strides, nor foreign byte order.
         return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "A"]))
     except (AttributeError, TypeError, ValueError) as error:
+        way_out = "a data frame of numeric and boolean columns"
+        if name == "edge_index":
+            way_out = "for a table of edges between names, 'Graph.from_pandas(edges)'"
         raise TypeError(
             f"'{name}' is a {type_name(value)} that does not hold a block of numbers. "
-            "Pass a tensor, a NumPy array, or a data frame of numeric and boolean columns."
+            f"Pass a tensor, a NumPy array, or {way_out}."
         ) from error
 
 

@@ -265,3 +265,26 @@ def test_it_rivals_a_gnn_on_the_public_splits(real_graph, name, least):
     masks = {"mask": data.train_mask, "val_mask": data.val_mask}
     result = classify(data.y, data.edge_index, **masks, x=data.x, seed=0)
     assert accuracy(result, data.y, data.test_mask) > least
+
+
+def test_a_node_that_no_label_reaches_gets_the_shares_of_the_labels():
+    y = torch.cat([Y, Y[:1]])
+    mask = torch.cat([MASK & ((Y < 2) | (NODES < 200)), torch.tensor([False])])
+    result = classify(y, ALIKE, mask, seed=0)
+    assert result.classes[-1] == -1
+    torch.testing.assert_close(result.proba[-1], y[mask].bincount() / mask.sum())
+
+
+@pytest.mark.parametrize("has_ids", [False, True])
+@pytest.mark.parametrize(("job", "name"), [(classify, "club"), (regress, "spend")])
+def test_the_target_among_the_features_is_refused(job, name, has_ids):
+    table = pd.DataFrame({"age": X[:, 0], "spend": X[:, 1], "club": np.array(list("abc"))[Y]})
+    table.loc[~MASK.numpy(), name] = None
+    graph, y = ALIKE, table[name]
+    if has_ids:
+        graph = tg_rsf.Graph.from_pandas(pd.DataFrame(ALIKE.T.numpy()), 0, 1)
+        y = y.dropna()[::-1]
+    with pytest.raises(ValueError, match=f"target itself, in its column '{name}'"):
+        job(y, graph, x=table)
+    # A column of that name with other values, such as last year's, is a feature like any other.
+    assert job(y, graph, x=table.assign(**{name: X[:, 2].numpy()}), seed=0).score < 0.99

@@ -242,6 +242,8 @@ def calibrate(found: Search, is_seen: Array, scores: Array, prior: Array, scorin
     evidence = Evidence("classes", truth, rows, offset, _TRUST_IN_VIEWS)
     stack = fit_stack(evidence)
     chances = expected("classes", stack.linear(np.stack(list(views.values())) / sizes))
+    # The biases make up for balanced scores, and so would mislead where there are no scores.
+    chances[~is_reached] = prior
     if scoring == "accuracy":
         chances = _with_on_top(chances, scores)
 

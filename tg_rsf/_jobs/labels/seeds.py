@@ -178,6 +178,7 @@ def count_classes(given: UsedLabels, num_classes: int | None, name: str) -> int:
         raise ValueError(
             f"'{name}' holds {first_bad(values, bad)}. Classes are whole numbers from 0, with -1 "
             "or NaN for unknown ones. Soft labels need a column for each class."
+            " For amounts, use tg_rsf.regress."
         )
     # As in PyG, labels outside the mask count towards the number of classes, and for nothing else.
     bad = used & (classes >= num_classes) if num_classes else classes >= MAX_CLASSES
