@@ -82,6 +82,8 @@ def compare(label: str, matrix: Any) -> Iterator[list[Any]]:
         budgets = peer.budgets()
         for function, forests in ((tg_rsf.trace, 200), (tg_rsf.diagonal, 64)):
             ours = partial(function, graph, q=q, seed=0, progress=False)
+            # Where the default is exact, no number of probes would match it, so forests race.
+            ours = partial(ours, num_forests=None if ours().num_forests else forests)
             pilot = ours(num_forests=forests)
             error = float(pilot.stderr.square().sum()) * forests / ours().num_forests
             products, probes = cheapest(*budgets[function.__name__], error)

@@ -80,6 +80,9 @@ def test_columns_of_any_scale_and_kind_keep_their_error(strength, at_any_size, t
     assert ((found - truth).norm(dim=0) < 0.02 * (truth - truth.mean(0)).norm(dim=0)).all()
     # A column depends neither on its block nor on the rounds that its neighbours take.
     assert torch.equal(tg_rsf.smooth(x[:, 13:], graph, seed=0, **strength), found[:, 13:])
+    for count in 1, 2, 8:
+        threads(count)
+        assert torch.equal(tg_rsf.smooth(x, graph, seed=0, **strength), found)
 
 
 def test_tol_hops_labels_doubles_and_gradients_keep_full_precision(at_any_size):

@@ -267,8 +267,7 @@ class NumbaBackend(Backend):
         most = max(scale.size for scale in scales)
         # Taking forests together saves passes, but their sums must stay small beside the panels.
         at_once = min(len(prolong), MOST_FORESTS)
-        room = max(self.num_rows // 2, 16 * at_once * self.num_rows // self._row_bytes)
-        together = min(max(room // most, 1), at_once)
+        together = min(max(self._room_for_sums(at_once) // most, 1), at_once)
         if self._sums.size < together * most:
             (self._sums,) = new_panels([together * (most + most // 16)], self.dtype, self.width)
         stride = np.uint64(most)
@@ -285,6 +284,9 @@ class NumbaBackend(Backend):
             self.over_rows(spread_trees, target, source, gain, trees, self.rounding_key())
             source, gain = target, 1.0
         self.executor.progress.advance(len(prolong))
+
+    def _room_for_sums(self, num_forests: int) -> int:
+        return max(self.num_rows // 2, 16 * num_forests * self.num_rows // self._row_bytes)
 
     def ranges_of(self, matrix: Csr, first: int, end: int) -> Ranges:
         return cut_by_entries(matrix.indptr, first, end, self._row_bytes, self.executor.size)

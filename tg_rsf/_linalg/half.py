@@ -31,6 +31,10 @@ class HalfBackend(NumbaBackend):
     def allocate(self, count: int) -> list[Panel]:
         return new_panels([self.num_rows] * count, HALF, self.width)
 
+    def _room_for_sums(self, num_forests: int) -> int:
+        # Each pass rounds, so their number must not follow the width, which follows the threads.
+        return self.num_rows // 2
+
     def begin_stage(self, stage: int) -> None:
         """Count the passes anew, so that the rounds of one column change no key of another."""
         self._key = derive_seed(self._seed, stage)

@@ -8,7 +8,7 @@ Users' exported programs hold their schemas: only ever append arguments, and giv
 import inspect
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Sequence  # noqa: UP035  torch 2.5 knows only this one.
 
 import torch
 from torch import Tensor
@@ -343,7 +343,7 @@ _propagate_op.register_autograd(_backward_op, setup_context=_setup_op)
 
 
 @torch.library.custom_op("tg_rsf::edges_for_shape", mutates_args=(), **HOST_OP)
-def edges_for_shape(edge_index: Tensor, shape: list[int]) -> Tensor:
+def edges_for_shape(edge_index: Tensor, shape: Sequence[int]) -> Tensor:
     """Run `check_implied_nodes` in a compiled program, which drops an op without a result."""
     check_implied_nodes(edge_index, shape)
     return edge_index.clone()
