@@ -86,6 +86,8 @@ def test_the_bar_waits_can_be_turned_off_and_needs_a_terminal(monkeypatch):
         tg_rsf.smooth(gaussian(100), grid_edges(10), directed=False, **options)
         return "\rtg_rsf" in (sys.stderr.getvalue() if sys.stderr else "")
 
+    # The notice that kernels compile would look like a bar, so they are compiled first.
+    shows_bar()
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 1e9)
     assert not shows_bar()
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0.0)
