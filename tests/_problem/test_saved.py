@@ -9,6 +9,7 @@ import shutil
 import stat
 import sys
 import threading
+import traceback
 from collections import namedtuple
 from dataclasses import replace
 from functools import partial
@@ -350,8 +351,8 @@ def test_racing_writers_and_readers_always_find_a_whole_graph(tmp_path, monkeypa
                 start.wait(120)
                 job(k)
             errors.put(None)
-        except Exception as error:
-            errors.put(repr(error))
+        except Exception:
+            errors.put(traceback.format_exc())
             start.abort()
 
     jobs = partial(write, graphs[0]), partial(write, graphs[1]), read
