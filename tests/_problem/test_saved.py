@@ -359,7 +359,8 @@ def test_racing_writers_and_readers_always_find_a_whole_graph(tmp_path, monkeypa
     workers = [worker(target=race, args=(job,)) for job in jobs]
     for each in workers:
         each.start()
-    assert [errors.get(timeout=600) for _ in workers] == [None] * 3
+    failures = [error for _ in workers if (error := errors.get(timeout=600))]
+    assert not failures, "\n".join(failures)
     for each in workers:
         each.join()
     for folder in folders:

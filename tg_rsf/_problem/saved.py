@@ -255,7 +255,7 @@ def _are_equal(ours: Path, other: Path) -> bool:
 def _leftovers(draft: Path) -> list[str]:
     """Return the files of either graph that the draft's switch may have left in the folder."""
     try:
-        return _ARRAY_FILE.findall((draft / _LEFTOVERS).read_text())
+        return _ARRAY_FILE.findall(patiently((draft / _LEFTOVERS).read_text))
     except FileNotFoundError:
         return []
 
